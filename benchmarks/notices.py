@@ -21,7 +21,7 @@ from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.draft import Draft
 from ratefit.io.spec import DataSpec
 
-BOOKS = int(os.environ.get("BOOKS", 200))
+BOOKS = int(os.environ.get("BOOKS", 400))
 TIMED_SIZES = (2_000, 30_000, 300_000)
 
 

@@ -187,6 +187,7 @@ OTHER_CODES = {
     # Experience rating
     "fitted-to-cells": _WARNING,
     "claims-charged-twice": _WARNING,
+    "experience-ignores-claim-size": _WARNING,
     "classes-limited": _WARNING,
     "class-at-base": _WARNING,
     "classes-unpriced": _WARNING,

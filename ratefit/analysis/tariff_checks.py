@@ -6,6 +6,7 @@ The checks run on the selected tariff alone, and in sample, so that they add lit
 from collections.abc import Iterator
 
 from ratefit.analysis.diagnostics.claim_amounts import claim_amount_notices
+from ratefit.analysis.diagnostics.claim_size import claim_size_notices
 from ratefit.analysis.diagnostics.fitted_claims import fit_claims
 from ratefit.analysis.diagnostics.flat_load import flat_load_notices
 from ratefit.analysis.diagnostics.groups import VariableGroups
@@ -38,3 +39,4 @@ def selected_tariff_notices(
     yield from missed_interaction_notices(tariff, groups, fitted_claims)
     yield from omitted_column_notices(tariff, training, overdispersion)
     yield from period_notices(tariff, policies, cap)
+    yield from claim_size_notices(tariff, policies, cap)

@@ -10,7 +10,7 @@ from ratefit.experience.bonus_malus import tabulate_bonus_malus
 from ratefit.experience.scale import BonusMalusScale, price_scales
 from ratefit.experience.transition_rules import TransitionRules
 from ratefit.run.each_peril import check_frequency_names, on_each_peril
-from ratefit.store.corrections import correct_for_experience_rating
+from ratefit.run.plans import prepare_for_experience_rating
 from ratefit.store.results import PerilResults, RunResults
 from ratefit.store.run_output import SCALE_TABLES
 from ratefit.tariff.model_choice import select_and_log_tariffs
@@ -31,7 +31,7 @@ def run_bonus_malus_table(
         """Return the table of one peril, and save it in that peril's folder."""
         ignored = book_variables - _variable_names(peril)
         peril_classes = {name: values for name, values in values_by_variable.items() if name not in ignored}
-        corrected = correct_for_experience_rating(peril, "classes")
+        corrected = prepare_for_experience_rating(peril, "classes")
         read_dataset = corrected.provenance.read_dataset
         names = check_frequency_names(peril, names)
         premiums = corrected.table("premiums")
@@ -59,7 +59,7 @@ def run_bonus_malus_scale(
         return BonusMalusScale(*owner.store_for_report(dict(zip(SCALE_TABLES, scale, strict=True)), save))
 
     def price_peril(peril: PerilResults, names: list[str]) -> BonusMalusScale:
-        corrected = correct_for_experience_rating(peril, "classes")
+        corrected = prepare_for_experience_rating(peril, "classes")
         names = check_frequency_names(peril, names)
         selected = select_and_log_tariffs(corrected.tariffs, names, corrected.declared_model, risk_level=True)
         return store(peril, price_scales(corrected.tariffs, selected, corrected.table("premiums"), rules, start))

@@ -1,7 +1,7 @@
 """Build the rating plans that price for a run, from the selected or the named models of each peril."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ratefit.analysis.components import FREQUENCY, SEVERITY, model_names_by_component
 from ratefit.data.by_peril import ByPeril
@@ -67,6 +67,13 @@ def _select_book_plan(
     return FittedPlan.from_tariffs(plan_name, tariffs, files)
 
 
+def prepare_for_experience_rating(peril: PerilResults, use: Literal["classes", "history"]) -> PerilResults:
+    """Return a peril with what experience rating needs, and repeat the fit's notice about the size of the claims."""
+    fit_notices = peril.notices if peril.stored_record else ()
+    warn(item for item in fit_notices if item.code == "experience-ignores-claim-size")
+    return correct_for_experience_rating(peril, use)
+
+
 def _select_tariffs(peril: PerilResults, model_names: Sequence[str], needs_risk_level: bool) -> list[_NamedTariff]:
     """Return a tariff for each pair of a named frequency model and a named severity model, and log their notices.
 
@@ -74,7 +81,7 @@ def _select_tariffs(peril: PerilResults, model_names: Sequence[str], needs_risk_
     frequency model.
     """
     if needs_risk_level:
-        peril = correct_for_experience_rating(peril, "history")
+        peril = prepare_for_experience_rating(peril, "history")
     names_by_component = model_names_by_component(model_names, peril.tariffs, peril.severities)
     frequency_names = names_by_component.get(FREQUENCY, ())
     severity_names = [name for name in names_by_component.get(SEVERITY, ()) if name not in peril.tariffs]

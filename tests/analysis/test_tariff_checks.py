@@ -146,6 +146,18 @@ def test_token_amounts_are_warned_of():
     assert notices_of(run, "token-amounts")[0].startswith("40 claims cost 0.01 or less")
 
 
+def test_frequent_claimers_with_smaller_claims_are_warned_of_in_the_fit_and_in_experience_rating():
+    random = np.random.default_rng(21)
+    risk = np.tile(random.gamma(1, 1, 4000), 4)
+    book = pd.DataFrame({"policy": np.arange(len(risk)) % 4000, "claims": random.poisson(0.4 * risk)})
+    paid = random.gamma(np.maximum(book["claims"], 1e-9), 1000).round(2)
+    keys = {"family": "nbi", "policy": "policy", "amount": "paid"}
+    assert "claim-size" not in fit(book.assign(paid=paid), **keys).err
+    assert "overcharges frequent claimers" in fit(book.assign(paid=paid * (risk + 0.05) ** -0.3), **keys).err
+    assert "[experience-ignores-claim-size]" in cli("predict", "data.csv", "--history", "data.csv").err
+    assert "[experience-ignores-claim-size]" in cli("bonus-malus").err
+
+
 def book_of_years(latest_level):
     random = np.random.default_rng(20)
     book = pd.DataFrame({"year": random.integers(2020, 2025, 40_000), "use": random.choice(["a", "b"], 40_000)})

@@ -1,6 +1,7 @@
 """Check that nil claims and the excess over the cap are spread evenly over the book, as a single load assumes."""
 
 from collections.abc import Collection, Iterator, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ratefit.data.records import Records
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
 
-_CRITICAL_Z = 4.0  # standard errors; it is high because many levels are tested
+_SIGNIFICANCE = 0.005  # for all the levels together, by Bonferroni's correction
 _SMALL_COUNT_ALLOWANCE = 2  # claims, since the normal approximation is poor for small counts
 _MIN_PREMIUM_ERROR = 0.05  # as a share of a level's premium
 _MAX_ERROR_SHOWN = 99.0  # A level whose claims are all nil has an infinite error.
@@ -56,13 +57,14 @@ def flat_load_notices(
     if not groups:
         return
     sums = list(zip(groups, policies.blocks.total(_block_sums, groups, cap), strict=True))
+    critical_z = NormalDist().inv_cdf(1 - _SIGNIFICANCE / 2 / sum(len(variable.labels) for variable in groups))
     uneven_nil = [
-        _uneven_nil_level(variable_groups, totals.single_claims, totals.single_nil_claims)
+        _uneven_nil_level(variable_groups, totals.single_claims, totals.single_nil_claims, critical_z)
         for variable_groups, totals in sums
     ]
     # Only a severity that varies by the level takes its hidden nil claims for smaller claims.
     hidden_nil = [
-        _uneven_nil_level(variable_groups, totals.claims, totals.nil_claims)
+        _uneven_nil_level(variable_groups, totals.claims, totals.nil_claims, critical_z)
         for variable_groups, totals in sums
         if variable_groups.variable in severity_variables
     ]
@@ -70,7 +72,9 @@ def flat_load_notices(
         yield _uneven_nil_notice(max(filter(None, uneven_nil)), policies)
     elif any(hidden_nil):
         yield _hidden_nil_notice(max(filter(None, hidden_nil)))
-    if any(uneven_excess := [_uneven_excess_level(variable_groups, totals) for variable_groups, totals in sums]):
+    if any(
+        uneven_excess := [_uneven_excess_level(variable_groups, totals, critical_z) for variable_groups, totals in sums]
+    ):
         worst = max(filter(None, uneven_excess))
         yield notice(
             "uneven-excess",
@@ -107,7 +111,9 @@ def _hidden_nil_notice(worst: _UnevenLevel) -> Notice:
     )
 
 
-def _uneven_nil_level(groups: VariableGroups, claims: Array, nil_claims: Array) -> _UnevenLevel | None:
+def _uneven_nil_level(
+    groups: VariableGroups, claims: Array, nil_claims: Array, critical_z: float
+) -> _UnevenLevel | None:
     """Return the level with the largest premium error from its nil claims, if that is material and significant.
 
     Significance is by the normal approximation to the binomial, at the whole book's share of nil claims.
@@ -115,11 +121,11 @@ def _uneven_nil_level(groups: VariableGroups, claims: Array, nil_claims: Array) 
     with np.errstate(all="ignore"):
         book_share = nil_claims.sum() / claims.sum()
         std_error = np.sqrt(claims * book_share * (1 - book_share))
-        is_significant = np.abs(nil_claims - claims * book_share) > _CRITICAL_Z * std_error + _SMALL_COUNT_ALLOWANCE
+        is_significant = np.abs(nil_claims - claims * book_share) > critical_z * std_error + _SMALL_COUNT_ALLOWANCE
         return _worst_level(groups, is_significant, nil_claims / claims, book_share, sign=1)
 
 
-def _uneven_excess_level(groups: VariableGroups, sums: _GroupSums) -> _UnevenLevel | None:
+def _uneven_excess_level(groups: VariableGroups, sums: _GroupSums, critical_z: float) -> _UnevenLevel | None:
     """Return the level with the largest premium error from its excess, if that is material and significant.
 
     The excess itself has too heavy a tail to test. So the test is of the number of capped claims, which under a flat
@@ -129,7 +135,7 @@ def _uneven_excess_level(groups: VariableGroups, sums: _GroupSums) -> _UnevenLev
         cost_share = sums.capped_cost / sums.capped_cost.sum()
         expected = sums.capped_claims.sum() * cost_share
         surplus = sums.capped_claims - expected
-        is_significant = np.abs(surplus) > _CRITICAL_Z * np.sqrt(expected * (1 - cost_share)) + _SMALL_COUNT_ALLOWANCE
+        is_significant = np.abs(surplus) > critical_z * np.sqrt(expected * (1 - cost_share)) + _SMALL_COUNT_ALLOWANCE
         shares = sums.excess / (sums.capped_cost + sums.excess)
         book_share = sums.excess.sum() / (sums.capped_cost.sum() + sums.excess.sum())
         return _worst_level(groups, is_significant & (surplus * (shares - book_share) > 0), shares, book_share, sign=-1)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit.analysis.diagnostics.ratio_sums import compare_groups, ratio_sums
 from ratefit.arrays import Array, sum_by
 from ratefit.data.columns.hints import Hint, is_cover_period, name_hints
 from ratefit.data.dataset import Dataset
@@ -142,8 +143,7 @@ def year_groups(years: Array, latest: float) -> Array:
 
 def year_sums(groups: Array, weight: Array, claims: Array, actual: Array, expected: Array) -> Array:
     """Return the weighted sums that `latest_year_shortfall` needs for each of the `year_groups`."""
-    columns = (claims, actual, expected, actual**2, actual * expected, expected**2)
-    return np.array([sum_by(groups, weight * column, NO_YEAR + 1) for column in columns])
+    return ratio_sums(groups, NO_YEAR + 1, weight, claims, actual, expected)
 
 
 def latest_year_shortfall(sums: Array) -> float | None:
@@ -151,26 +151,11 @@ def latest_year_shortfall(sums: Array) -> float | None:
 
     It is compared with the year before, and with all earlier years. `sums` come from `year_sums`.
     """
-    latest_ae, latest_variance = _actual_over_expected(sums[:, LATEST_YEAR])
     for earlier in (sums[:, YEAR_BEFORE:NO_YEAR].sum(axis=1), sums[:, YEAR_BEFORE]):
-        earlier_ae, earlier_variance = _actual_over_expected(earlier)
-        if not (latest_ae > 0 and earlier_ae > 0):
-            continue
-        ratio = latest_ae / earlier_ae
-        z = -np.log(ratio) / np.sqrt(latest_variance + earlier_variance)
-        if any(ratio < max_ratio and z > critical_z for max_ratio, critical_z in _SHORTFALL_TESTS):
-            return float(ratio)
+        ratio, z = compare_groups(sums[:, LATEST_YEAR], earlier)
+        if any(ratio < max_ratio and z < -critical_z for max_ratio, critical_z in _SHORTFALL_TESTS):
+            return ratio
     return None
-
-
-def _actual_over_expected(sums: Array) -> tuple[float, float]:
-    """Return a group's A/E and the sandwich variance of its log, which is no less than that of a Poisson count."""
-    claims, actual, expected, actual_squares, cross_products, expected_squares = sums.tolist()
-    if not (claims and actual and expected):
-        return np.nan, np.nan
-    ae = actual / expected
-    residual_squares = actual_squares - 2 * ae * cross_products + ae**2 * expected_squares
-    return ae, max(residual_squares / actual**2, 1 / claims)
 
 
 def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -> Iterator[Notice]:
@@ -192,9 +177,8 @@ def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -
 
 def _latest_year_differs(sums: Array) -> bool:
     """Return whether the latest year's A/E differs significantly from that of all earlier years, given `year_sums`."""
-    latest_ae, latest_variance = _actual_over_expected(sums[:, LATEST_YEAR])
-    earlier_ae, earlier_variance = _actual_over_expected(sums[:, YEAR_BEFORE:NO_YEAR].sum(axis=1))
-    return bool(abs(np.log(latest_ae / earlier_ae)) > _CHANGE_CRITICAL_Z * np.sqrt(latest_variance + earlier_variance))
+    _ratio, z = compare_groups(sums[:, LATEST_YEAR], sums[:, YEAR_BEFORE:NO_YEAR].sum(axis=1))
+    return abs(z) > _CHANGE_CRITICAL_Z
 
 
 def _period_sums(
