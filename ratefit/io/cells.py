@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -175,8 +176,17 @@ class CellBlock:
 
     def days(self, name: str) -> ParsedNumbers:
         """Return a column of dates as the number of days since 1 January 2000."""
-        labels = self.labels(name)
-        return ParsedNumbers(self._parse_dates(name, labels.texts).take(labels.codes), labels.is_empty)
+        if name not in self._days_by_name:
+            labels = self.labels(name)
+            days = self._parse_dates(name, labels.texts).take(labels.codes)
+            days.flags.writeable = False
+            self._days_by_name[name] = ParsedNumbers(days, labels.is_empty)
+        return self._days_by_name[name]
+
+    @cached_property
+    def _days_by_name(self) -> dict[str, ParsedNumbers]:
+        """The columns of dates that have been parsed, since several checks read the dates of cover."""
+        return {}
 
     def _parse_dates(self, name: str, texts: pa.Array) -> Array:
         return self.date_conventions.get(name, DateConventions()).parse(texts, self.date_orders.get(name))

@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+from ratefit import special
 from tests.support import cli, fit, fit_frame, notices_of, serious_codes
 
 
@@ -213,3 +215,10 @@ def test_the_export_repeats_a_serious_notice_in_the_terminal_and_in_its_files():
     assert "[claims-not-proportional]" in cli("export", "--output", "rates").err
     assert "Claims are not proportional" in json.dumps(json.loads(Path("rates/export.json").read_text()))
     assert "Claims are not proportional" in Path("rates/README.txt").read_text()
+
+
+@pytest.mark.parametrize("degrees_of_freedom", [1, 4, 30, 120])
+def test_the_quick_p_value_is_near_scipys_and_never_much_too_small(degrees_of_freedom):
+    for p_value in (0.05, 1e-3, 1e-5):
+        statistic = stats.chi2.isf(p_value, degrees_of_freedom)
+        assert 0.9 < special.approximate_chi_squared_tail(degrees_of_freedom, statistic) / p_value < 2.5

@@ -23,10 +23,12 @@ class FittedClaims(NamedTuple):
     actual: Array
     expected: Array
     variance: Array
+    claim_rows: Array  # the positions where `actual` is not 0
 
     def sums_by(self, codes: Array, group_count: int) -> Array:
         """Return the actual claims, the expected claims and the variance of each group, with shape (3, groups)."""
-        return np.array([sum_by(codes, column, group_count) for column in (self.actual, self.expected, self.variance)])
+        actual = sum_by(codes[self.claim_rows], self.actual[self.claim_rows], group_count)
+        return np.array([actual, *(sum_by(codes, column, group_count) for column in (self.expected, self.variance))])
 
 
 class Overdispersion(NamedTuple):
@@ -38,7 +40,9 @@ class Overdispersion(NamedTuple):
     def fitted_claims(self, records: Records, expected: Array) -> FittedClaims:
         policy_expected = expected if records.policy is None else records.sum_by_unit(expected)[records.policy]
         variance = expected * np.maximum(self.phi, 1 + self.alpha * policy_expected)
-        return FittedClaims(records, *(records.weight * column for column in (records.response, expected, variance)))
+        weight = records.weight
+        claim_rows = np.flatnonzero(records.response)
+        return FittedClaims(records, weight * records.response, weight * expected, weight * variance, claim_rows)
 
 
 def expected_claims(records: Records, tariff: FittedTariff) -> Array:

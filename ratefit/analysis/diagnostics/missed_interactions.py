@@ -23,6 +23,7 @@ from ratefit.tariff.fitted import FittedTariff
 _MAX_VARIABLES = 10  # Only those whose claim frequency varies most are crossed.
 _MAX_GROUPS = 12  # Along one side of a table; the smaller levels of a factor with more are taken together.
 _BALANCING_SWEEPS = 20
+_EMPTY_MARGIN = 1e-100  # This keeps a row with no expected claims from dividing by 0.
 _MIN_CELL_CLAIMS = 5  # expected; the chi-squared approximation is poor in a smaller cell
 _SIGNIFICANCE = 1e-3  # for all the pairs together, by Bonferroni's correction
 _CRITICAL_CELL_Z = 2.5
@@ -129,9 +130,10 @@ def _test_pair(first: _TableSide, second: _TableSide, sums: Array, significance:
     actual, expected, variance = sums
     balanced = expected.copy()
     with np.errstate(all="ignore"):
+        margins = [actual.sum(axis, keepdims=True) for axis in (0, 1)]
         for _ in range(_BALANCING_SWEEPS):
-            for axis in (0, 1):
-                balanced *= np.nan_to_num(actual.sum(axis, keepdims=True) / balanced.sum(axis, keepdims=True))
+            for axis, margin in enumerate(margins):
+                balanced *= margin / (balanced.sum(axis, keepdims=True) + _EMPTY_MARGIN)
         is_large = np.minimum(balanced, expected) >= _MIN_CELL_CLAIMS
         z = np.where(is_large, (actual - balanced) / np.sqrt(variance * balanced / expected), 0.0)
         is_far_out = np.abs(np.log(actual / balanced)) > np.log(_MIN_CELL_ERROR)
@@ -140,7 +142,7 @@ def _test_pair(first: _TableSide, second: _TableSide, sums: Array, significance:
     if degrees_of_freedom < 1 or mispriced_share < _MIN_MISPRICED_SHARE:
         return None
     statistic = float((z**2).sum())
-    if special.chdtrc(degrees_of_freedom, statistic) > significance:
+    if special.approximate_chi_squared_tail(degrees_of_freedom, statistic) > significance:
         return None
     row, column = np.unravel_index(np.argmax(np.abs(z) * is_far_out), z.shape)
     names = first.groups.variable, second.groups.variable

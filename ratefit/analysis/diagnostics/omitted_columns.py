@@ -15,7 +15,7 @@ from ratefit import special
 from ratefit.analysis.diagnostics.fitted_claims import FittedClaims, Overdispersion, expected_claims
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.column_roles import is_outcome_variable
-from ratefit.data.columns.hints import Hint, name_hints
+from ratefit.data.columns.hints import Hint, suggests
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.scan import scan_block
 from ratefit.datasets.training import TrainingData
@@ -36,8 +36,8 @@ _MIN_GROUP_CLAIMS = 5  # expected; the chi-squared approximation is poor in a sm
 _SIGNIFICANCE = 1e-4  # for all the columns together, by Bonferroni's correction
 _MIN_SPREAD = 0.05  # the standard deviation of the true A/E between groups
 _MAX_OUTCOME_AE = 0.15  # A column with a large group that has so few claims is known only after the event.
-_NOT_RATING_HINTS = {Hint.IDENTIFIER, Hint.LATER, Hint.PREMIUM, Hint.EXPOSURE, Hint.SPLIT}
-_OUTCOME_HINTS = {Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY}
+_NOT_RATING_HINTS = (Hint.IDENTIFIER, Hint.LATER, Hint.PREMIUM, Hint.EXPOSURE, Hint.SPLIT)
+_OUTCOME_HINTS = (Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY)
 
 
 class _PredictiveColumn(NamedTuple):
@@ -73,9 +73,9 @@ def omitted_column_notices(
 
 def _could_rate(name: str) -> bool:
     """Return False for a column that is named as an identifier, a premium, an exposure or an outcome."""
-    hints = name_hints(name)
-    is_outcome = bool(hints & _OUTCOME_HINTS) and not hints & {Hint.PAST, Hint.NOT_TIME}
-    return not is_outcome and not hints & _NOT_RATING_HINTS
+    if suggests(name, *_NOT_RATING_HINTS):
+        return False
+    return not suggests(name, *_OUTCOME_HINTS) or suggests(name, Hint.PAST, Hint.NOT_TIME)
 
 
 def _first_block(read_piece: PieceReader) -> Iterator[CellBlock]:
@@ -131,7 +131,7 @@ def _test_column(
     shares = expected[large] / expected.sum()
     z = (ae - 1) / np.sqrt(ae_variance)
     spread = np.sqrt(max(shares @ ((ae - 1) ** 2 - ae_variance), 0.0))
-    if spread < _MIN_SPREAD or special.chdtrc(len(large) - 1, z @ z) > significance:
+    if spread < _MIN_SPREAD or special.approximate_chi_squared_tail(len(large) - 1, z @ z) > significance:
         return None
     weight = fitted.records.weight
     row_totals = [sum_by(groups, column, len(labels)) for column in (weight, weight * (fitted.actual > 0))]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.ratio_sums import compare_groups, ratio_sums
 from ratefit.arrays import Array, sum_by
-from ratefit.data.columns.hints import Hint, is_cover_period, name_hints
+from ratefit.data.columns.hints import Hint, is_cover_period, suggests
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
@@ -80,18 +80,20 @@ class PeriodVariable(NamedTuple):
 def period_variables(tariff: FittedTariff) -> Iterator[PeriodVariable]:
     """Yield the variables of a tariff that give the period of cover, by their name or by their few calendar years."""
     for name, term in tariff.variables.items():
-        hints = name_hints(term.column)
-        is_dated = term.dated and Hint.ORIGIN not in hints and (term.price_at is not None or is_cover_period(name))
         period = _read_period(term)
         if period is None:
             continue
-        if _FIRST_YEAR < period.latest < _LAST_YEAR:
-            has_other_meaning = term.dated or hints & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST, Hint.CODE}
-            is_period = is_cover_period(term.column) or is_dated or (period.is_short and not has_other_meaning)
-        else:
-            # The periods are numbered, as 1 to 5 or as 20 to 24.
+        column = term.column
+        if not _FIRST_YEAR < period.latest < _LAST_YEAR:
+            # The periods may be numbered, as 1 to 5 or as 20 to 24.
             is_declared = bool(term.unseen or term.price_at is not None)
-            is_period = Hint.YEAR in hints and is_cover_period(term.column) and (is_declared or period.is_short)
+            is_period = (is_declared or period.is_short) and suggests(column, Hint.YEAR) and is_cover_period(column)
+        elif term.dated:
+            is_used_as_period = term.price_at is not None or is_cover_period(name)
+            is_period = is_cover_period(column) or (is_used_as_period and not suggests(column, Hint.ORIGIN))
+        else:
+            has_other_meaning = suggests(column, Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST, Hint.CODE)
+            is_period = is_cover_period(column) or (period.is_short and not has_other_meaning)
         if is_period:
             yield period
 

@@ -166,9 +166,14 @@ def name_words(name: str) -> str:
 
 def name_hints(name: str) -> frozenset[Hint]:
     """Return every meaning that a column's name suggests."""
+    return frozenset(hint for hint in Hint if suggests(name, hint))
+
+
+def suggests(name: str, *hints: Hint) -> bool:
+    """Return whether a name suggests any of these meanings. Only their patterns need to be compiled."""
     # The name is also tried without splitting at capitals: IDpol is one word, though it looks like two.
     spellings = {name_words(name), name_words(name.lower())}
-    return frozenset(hint for hint in Hint if any(re.search(hint.value, spelling) for spelling in spellings))
+    return any(re.search(hint.value, spelling) for hint in hints for spelling in spellings)
 
 
 def is_plain_claim_count(name: str) -> bool:
@@ -226,5 +231,4 @@ def may_count_claims(name: str) -> bool:
 
 def is_cover_period(name: str) -> bool:
     """Return whether a name suggests the year or the start of the cover, and not that of a birth or a vehicle."""
-    hints = name_hints(name)
-    return bool(hints & {Hint.YEAR, Hint.START}) and not hints & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}
+    return suggests(name, Hint.YEAR, Hint.START) and not suggests(name, Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST)
