@@ -147,6 +147,7 @@ class Term(ABC):
     clip: Clip = ()
     stretch: tuple[float, float] = (1.0, 1.0)  # multipliers that put both coordinates of `points` in one unit
     direction: int = 0  # 1 if the effect must increase, -1 if it must decrease, and 0 if it is free
+    has_jitter: bool = False  # whether a step of a smoothed curve may move against both of its neighbours
     coordinates: tuple[str, ...] = ()  # the further columns of numbers that the term reads
     chosen_by_claims: bool = False  # whether the claims chose the levels, which makes tests on the term optimistic
 

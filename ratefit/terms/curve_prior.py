@@ -18,8 +18,9 @@ from pydantic import BeforeValidator
 
 from ratefit.arrays import Array
 from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, fixed_variances
+from ratefit.values import PenaltyWeight
 
-DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _TREND_RANGE = 0.3  # the lag over which the trend's slope stays correlated, as a share of the steps
 # The gain in log marginal likelihood that the random walk, the trend and the jitter each need in order to be kept.
@@ -29,6 +30,20 @@ ConfigSmooth = Annotated[
     Literal[True, False, "increasing", "decreasing"],
     BeforeValidator(lambda text: _BOOLEAN_WORDS.get(str(text).lower(), str(text).lower())),
 ]
+
+
+# These are the config keys of every smoothed curve, and the fields that a model file stores under each of its own keys.
+CURVE_KEYS: Mapping[str, Any] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight, "jitter": bool}
+STORED_CURVE_KEYS = {"direction": "direction", "strength": "penalty_weight", "jitter": "has_jitter"}
+
+
+def curve_fields(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of a smoothed term that a variable's config keys set."""
+    return {
+        "direction": _DIRECTIONS.get(keys.get("smooth", ""), 0),
+        "penalty_weight": keys.get("penalty"),
+        "has_jitter": keys.get("jitter", True),
+    }
 
 
 def jitter_faults(keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

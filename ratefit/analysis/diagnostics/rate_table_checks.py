@@ -110,7 +110,7 @@ def _sawtooth_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Itera
             changes = np.diff(np.log(rows["relativity"].to_numpy()))
         heights = np.where(changes[:-1] * changes[1:] < 0, np.minimum(np.abs(changes[:-1]), np.abs(changes[1:])), 0.0)
         if np.count_nonzero(heights > np.log(_MIN_TOOTH_RATIO)) >= _MIN_TEETH:
-            has_jitter = getattr(tariff.variables[term[0]], "has_jitter", False)
+            has_jitter = tariff.variables[term[0]].has_jitter
             remedy = "Set `jitter: false` for this variable, or use" if has_jitter else "Set a `penalty`, or use"
             # The message has no figure of the model's own, so that several models can share it.
             yield notice(

@@ -11,12 +11,12 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.errors import listed, quoted
 from ratefit.terms.base import Declaration, LearningContext
-from ratefit.terms.curve_prior import DIRECTIONS, ConfigSmooth, CurvePrior
+from ratefit.terms.curve_prior import CURVE_KEYS, STORED_CURVE_KEYS, CurvePrior, curve_fields
 from ratefit.terms.kinds.factor import Factor
 from ratefit.terms.labels import MISSING
 from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.prior import PenalisedTable
-from ratefit.values import PenaltyWeight, Text
+from ratefit.values import Text
 
 _Order = Annotated[list[Text], Field(min_length=2, max_length=limits.ORDERED_LEVELS)]
 
@@ -60,14 +60,9 @@ class SmoothOrdinal(Ordinal):
 
     kind = "smooth_ordinal"
     is_penalised = True
-    keys: ClassVar[Mapping[str, Any]] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight, "jitter": bool}
+    keys: ClassVar[Mapping[str, Any]] = CURVE_KEYS
     excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "clip")
-    stored_keys: ClassVar[Mapping[str, str]] = {
-        **Factor.stored_keys,
-        "direction": "direction",
-        "strength": "penalty_weight",
-        "jitter": "has_jitter",
-    }
+    stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, **STORED_CURVE_KEYS}
 
     direction: int = 0
     penalty_weight: float | None = None  # None if REML is to estimate the variance components
@@ -79,13 +74,7 @@ class SmoothOrdinal(Ordinal):
 
     @classmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
-        keys = declaration.keys
-        return replace(
-            super().from_declaration(declaration),
-            direction=DIRECTIONS.get(keys["smooth"], 0),
-            penalty_weight=keys.get("penalty"),
-            has_jitter=keys.get("jitter", True),
-        )
+        return replace(super().from_declaration(declaration), **curve_fields(declaration.keys))
 
     def learn(self, summary: tuple[dict[str, float], set[str]], learning: LearningContext) -> Self:
         learned = super().learn(summary, learning)

@@ -15,14 +15,13 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import quoted
 from ratefit.io.parse.dates import is_date
 from ratefit.terms.base import Declaration, LearningContext, Term
-from ratefit.terms.curve_prior import DIRECTIONS, ConfigSmooth, CurvePrior
+from ratefit.terms.curve_prior import CURVE_KEYS, STORED_CURVE_KEYS, CurvePrior, curve_fields
 from ratefit.terms.kinds.bands import Bands
 from ratefit.terms.kinds.factor import EMPTY_CELL_ADVICE
 from ratefit.terms.labels import MISSING
 from ratefit.terms.numeric_column import exposure_by_value
 from ratefit.terms.prior import PenalisedTable, TableAxis, centred_basis
 from ratefit.terms.steps import choose_cuts, step_boundaries
-from ratefit.values import PenaltyWeight
 
 _INTERACTION_STEPS = 8  # about how many rows a smooth has along its axis of a penalised interaction
 
@@ -36,14 +35,9 @@ class Smooth(Bands):
     noun = "a number"
     type = "numeric"
     is_penalised = True
-    keys: ClassVar[Mapping[str, Any]] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight, "jitter": bool}
+    keys: ClassVar[Mapping[str, Any]] = CURVE_KEYS
     excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
-    stored_keys: ClassVar[Mapping[str, str]] = {
-        **Bands.stored_keys,
-        "direction": "direction",
-        "strength": "penalty_weight",
-        "jitter": "has_jitter",
-    }
+    stored_keys: ClassVar[Mapping[str, str]] = {**Bands.stored_keys, **STORED_CURVE_KEYS}
 
     direction: int = 0
     penalty_weight: float | None = None  # None if REML is to estimate the variance components
@@ -60,9 +54,7 @@ class Smooth(Bands):
             declaration.column,
             dated=declaration.dated,
             clip=declaration.clip,
-            direction=DIRECTIONS.get(declaration.keys.get("smooth", ""), 0),
-            penalty_weight=declaration.keys.get("penalty"),
-            has_jitter=declaration.keys.get("jitter", True),
+            **curve_fields(declaration.keys),
         )
 
     @classmethod
