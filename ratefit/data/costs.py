@@ -57,3 +57,9 @@ class ClaimTotals(NamedTuple):
     def __str__(self) -> str:
         claims = counted(self.claims, "claim")
         return f"{claims} costing {self.amount:,.2f}" if self.amount else claims
+
+
+def largest_amounts(amounts: Array) -> list[tuple[float, int]]:
+    """Return the `LOCATED_CLAIMS` largest distinct amounts in ascending order, each with its first position."""
+    distinct, first_positions = np.unique(amounts, return_index=True)
+    return list(zip(distinct[-LOCATED_CLAIMS:].tolist(), first_positions[-LOCATED_CLAIMS:].tolist(), strict=True))

@@ -140,6 +140,10 @@ class Records:
             tag=None if self.tag is None else self.tag[rows],
         )
 
+    def take_without_amounts(self, rows: Array) -> "Records":
+        """Return some of the rows without their claim amounts. A row may be repeated, once for each of its claims."""
+        return replace(self, claim_amounts=None).take(rows)
+
     def sum_by_unit(self, values: Array) -> Array:
         """Return the sum of the rows' values for each independent unit."""
         return values if self.policy is None else sum_by(self.policy, values, len(self.policy_ids or ()))

@@ -20,7 +20,7 @@ from ratefit.data.checks.totals import BlockRowSums, refuse_totals_rows, summari
 from ratefit.data.claims.payments import largest_claim_locations
 from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.costs import LOCATED_CLAIMS, MATERIAL_SHARE, ClaimTotals
+from ratefit.data.costs import LOCATED_CLAIMS, MATERIAL_SHARE, ClaimTotals, largest_amounts
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.policy_changes.overlaps import overlap_notices
@@ -210,10 +210,8 @@ def _summarise_block(block: CheckedBlock, has_exposure_column: bool) -> _BlockSu
 def _largest_amounts_on_rows(block: CheckedBlock) -> list[tuple[float, str]]:
     """Return a block's largest amounts, each with the location of the first row that has it."""
     assert block.claim_amounts is not None
-    row, _, amount = block.claim_amounts
-    distinct, first_entries = np.unique(amount, return_index=True)
-    locations = map(block.place.describe_row, row[first_entries[-LOCATED_CLAIMS:]].tolist())
-    return list(zip(distinct[-LOCATED_CLAIMS:].tolist(), locations, strict=True))
+    rows, _, amounts = block.claim_amounts
+    return [(amount, block.place.describe_row(int(rows[entry]))) for amount, entry in largest_amounts(amounts)]
 
 
 def _nonzero(counts: Mapping[str, int]) -> dict[str, int]:

@@ -189,7 +189,7 @@ def _level_sums(
     """
     assert policies.claim_amounts is not None
     row, claims, amount = policies.claim_amounts
-    rows_of_claims = replace(policies, claim_amounts=None).take(row)
+    rows_of_claims = policies.take_without_amounts(row)
     columns = (claims, policies.claim_amounts.capped(cap), claims * np.nan_to_num(severity.expected(rows_of_claims)))
     sums = []
     for variable_groups in groups:

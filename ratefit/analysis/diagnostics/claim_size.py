@@ -1,7 +1,6 @@
 """Check that frequent claimers have claims of the usual size, as experience rating on claim counts assumes."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +42,7 @@ def _sums_by_experience(records: Records, tariff: FittedTariff, cap: float | Non
     """Return the `ratio_sums` of a block's capped cost, with the policies binned by their experience."""
     assert tariff.cost is not None and records.claim_amounts is not None
     row, claims, _ = records.claim_amounts
-    severities = np.nan_to_num(tariff.cost.severity.expected(replace(records, claim_amounts=None).take(row)))
+    severities = np.nan_to_num(tariff.cost.severity.expected(records.take_without_amounts(row)))
     actual_cost, expected_cost = (
         records.sum_by_unit(sum_by(row, cost, len(records)))
         for cost in (records.claim_amounts.capped(cap), claims * severities)

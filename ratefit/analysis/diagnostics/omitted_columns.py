@@ -89,7 +89,7 @@ def _test_columns(
     cells = cells.head(_MAX_ROWS)
     checked, records = scan_block(cells, plan)
     rows = np.flatnonzero(checked.is_used)
-    records = replace(records, claim_amounts=None).take(rows)
+    records = records.take_without_amounts(rows)
     if not records.response.any():
         return []
     fitted = overdispersion.fitted_claims(records, expected_claims(records, tariff))

@@ -261,7 +261,7 @@ def _sold_level_gradient(records: Records, tariff: FittedTariff, sold_values: di
     """
     model = tariff.model
     step = len(records) // _SAMPLE_ROWS + 1
-    sample = replace(records, claim_amounts=None).take(np.arange(0, len(records), step))
+    sample = records.take_without_amounts(np.arange(0, len(records), step))
     weight = step * sample.weight * sample.exposure * np.nan_to_num(tariff.expected(sample))
     weighted_sums = []
     for covariates in (sample.covariates.with_fixed_values(sold_values), sample.covariates):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
-from ratefit.data.columns.hints import Hint, is_recovery, name_hints, name_words
+from ratefit.data.columns.hints import is_amount_of_recoveries, is_recovery, name_words
 from ratefit.data.costs import MATERIAL_SHARE, ClaimAmounts, ClaimTotals
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import counted, quoted
@@ -19,7 +19,7 @@ NEGATIVE_AMOUNT_ADVICE = (
 )
 MAY_BE_NET_NAME = r"^(?!.*\b(gross|brut\w*)\b).*(\bnet|incurred|ultimate)"
 LARGEST_RECOVERY_FLAG = 2  # A column named for recoveries that stays within this says only whether there was one.
-MAX_LOST_CLAIM_SHARE = 0.02  # Up to this share of the claims may be left out for a missing value, with only a note.
+_MAX_LOST_CLAIM_SHARE = 0.02  # Up to this share of the claims may be left out for a missing value, with only a note.
 AMOUNT_DECIMALS = 8  # Sums of amounts are rounded to this, so that a payment and its reversal give exactly 0.
 
 _AVERAGE_IN_NAME = r"\b(avg|average|mean|moyen|durchschnitt)\b"
@@ -69,8 +69,7 @@ def unused_recovery_columns(names: Iterable[str], roles: ColumnRoles) -> list[st
         return []
     if any(is_recovery(name) or re.search(f"{MAY_BE_NET_NAME}|total", name_words(name)) for name in roles.amount):
         return []
-    other_meanings = {Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE}
-    return [name for name in names if is_recovery(name) and not name_hints(name) & other_meanings]
+    return list(filter(is_amount_of_recoveries, names))
 
 
 def warn_of_unused_recoveries(checker: BlockChecker, column: str, roles: ColumnRoles) -> None:
@@ -98,7 +97,7 @@ def warn_of_positive_recovery_rows(checker: BlockChecker, column: str, amount: A
 def lost_claim_notices(lost_claims: float, fitted_claims: float, defect: str, remedy: str) -> Iterator[Notice]:
     """Yield a notice if a condition leaves out many claims for a defect, although their cover is fitted."""
     share = lost_claims / (lost_claims + fitted_claims)
-    if share > MAX_LOST_CLAIM_SHARE:
+    if share > _MAX_LOST_CLAIM_SHARE:
         yield notice(
             "many-claims-left-out",
             f"A condition leaves out {counted(lost_claims, 'claim')} that {defect}, which is {share:.1%} of all the "

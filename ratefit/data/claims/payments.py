@@ -13,7 +13,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.claims.keys import display_key
 from ratefit.data.columns.hints import name_words
-from ratefit.data.costs import LOCATED_CLAIMS
+from ratefit.data.costs import largest_amounts
 from ratefit.data.faults import MAX_LINES_LISTED
 from ratefit.data.roles import EACH_ROW, ClaimsJoin
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -119,11 +119,7 @@ def _is_one_row_per_extract(rows: pd.DataFrame, claims: pd.Series) -> bool:
 
 def largest_claim_locations(rows: pd.DataFrame) -> dict[float, str]:
     """Return the location of the first row with each of the largest amounts, by that amount."""
-    distinct, first_rows = np.unique(rows["amount"].to_numpy(), return_index=True)
-    return {
-        amount: locate_row(rows, row)
-        for amount, row in zip(distinct[-LOCATED_CLAIMS:].tolist(), first_rows[-LOCATED_CLAIMS:].tolist(), strict=True)
-    }
+    return {amount: locate_row(rows, row) for amount, row in largest_amounts(rows["amount"].to_numpy())}
 
 
 def locate_row(rows: pd.DataFrame, row: int) -> str:

@@ -221,6 +221,12 @@ def is_recovery(name: str) -> bool:
     return bool(re.search(_RECOVERY, words)) and not re.search(_NOT_THE_RECOVERY_ITSELF, words)
 
 
+def is_amount_of_recoveries(name: str) -> bool:
+    """Return whether a name suggests the amount recovered, and not the date, the number or the code of a recovery."""
+    other_meanings = (Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE)
+    return is_recovery(name) and not suggests(name, *other_meanings)
+
+
 def may_count_claims(name: str) -> bool:
     """Return whether a name could be that of the period's claim count, and not of past claims, a date or an amount."""
     hints = name_hints(name)

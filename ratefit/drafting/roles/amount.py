@@ -14,7 +14,14 @@ from ratefit.data.checks.amounts import (
     check_amount_is_total,
     log_regression_sums,
 )
-from ratefit.data.columns.hints import Hint, is_claim_number, is_measure_of_activity, is_recovery, name_words
+from ratefit.data.columns.hints import (
+    Hint,
+    is_amount_of_recoveries,
+    is_claim_number,
+    is_measure_of_activity,
+    is_recovery,
+    name_words,
+)
 from ratefit.data.costs import ClaimAmounts
 from ratefit.drafting.column_stats import amount_accompanies_count, is_large_amount, is_serial_number
 from ratefit.drafting.columns import FileColumn
@@ -134,10 +141,9 @@ def recovery_columns(file: LoadedFile) -> list[FileColumn]:
     return [
         column
         for column in file.columns
-        if is_recovery(column.name)
+        if is_amount_of_recoveries(column.name)
         and column.is_number
         and np.abs(column.distinct).max() > LARGEST_RECOVERY_FLAG
-        and not column.has_hint(Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE)
     ]
 
 
