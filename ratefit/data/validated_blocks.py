@@ -52,7 +52,7 @@ class _BlockSummary(NamedTuple):
     reversals_left_out: DroppedRows | None
     reversals_unmatched: DroppedRows | None
     recoveries_left_out: DroppedRows | None
-    claims_left_out: DroppedRows | None
+    claims_left_out: float
     monthly_sums: Array | None
     amount_regression_sums: Array | None  # only for amounts on the policy's row, which may be averages
 
@@ -132,9 +132,9 @@ class ValidatedBlocks:
             yield from check_amount_is_total(roles.amount_formula, summary.amount_regression_sums)
         if summary.monthly_sums is not None:
             yield from latest_year_notices(summary.monthly_sums)
-        if lost := summary.claims_left_out:
+        if lost_claims := summary.claims_left_out:
             remedy = "Give those rows their true exposure, or add their claims to another row of the policy."
-            yield from lost_claim_notices(lost.total, summary.claims, "are on rows with no exposure", remedy)
+            yield from lost_claim_notices(lost_claims, summary.claims, "are on rows with no exposure", remedy)
         if summary.fractional_weights and roles.exposure == 1:
             yield notice(
                 "fractional-weights",

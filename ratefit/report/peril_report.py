@@ -11,8 +11,8 @@ from ratefit.analysis.diagnostics.drivers import tariff_drivers
 from ratefit.analysis.diagnostics.groups import group_variables
 from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.analysis.diagnostics.one_way import one_way_tables
-from ratefit.analysis.diagnostics.periods import sold_level_variance
 from ratefit.analysis.diagnostics.residuals import diagnose
+from ratefit.analysis.diagnostics.sold_level import sold_level_variance
 from ratefit.component import Component
 from ratefit.datasets.run_record import RunRecord
 from ratefit.datasets.training import TrainingData

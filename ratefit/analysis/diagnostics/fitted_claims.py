@@ -32,10 +32,10 @@ class FittedClaims(NamedTuple):
 
 
 class Overdispersion(NamedTuple):
-    """The moment estimates of phi and alpha. The default is the Poisson."""
+    """The moment estimates of phi and alpha."""
 
-    phi: float = 1.0
-    alpha: float = 0.0
+    phi: float
+    alpha: float
 
     def fitted_claims(self, records: Records, expected: Array) -> FittedClaims:
         policy_expected = expected if records.policy is None else records.sum_by_unit(expected)[records.policy]

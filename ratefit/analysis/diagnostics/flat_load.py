@@ -35,9 +35,8 @@ class _GroupSums(NamedTuple):
 
 
 class _UnevenLevel(NamedTuple):
-    """A level whose share of nil claims or of excess differs from the book's. The worst level sorts last."""
+    """A level whose share of nil claims or of excess differs from the book's."""
 
-    size_of_error: float
     premium_error: float  # the level's premium over what its own share would give, less 1
     name: str
     share: float
@@ -45,9 +44,8 @@ class _UnevenLevel(NamedTuple):
 
     @property
     def consequence(self) -> str:
-        return (
-            f"the premiums there are about {self.size_of_error:.0%} too {'high' if self.premium_error > 0 else 'low'}"
-        )
+        direction = "high" if self.premium_error > 0 else "low"
+        return f"the premiums there are about {abs(self.premium_error):.0%} too {direction}"
 
 
 def flat_load_notices(
@@ -68,20 +66,23 @@ def flat_load_notices(
         for variable_groups, totals in sums
         if variable_groups.variable in severity_variables
     ]
-    if any(uneven_nil):
-        yield _uneven_nil_notice(max(filter(None, uneven_nil)), policies)
-    elif any(hidden_nil):
-        yield _hidden_nil_notice(max(filter(None, hidden_nil)))
-    if any(
-        uneven_excess := [_uneven_excess_level(variable_groups, totals, critical_z) for variable_groups, totals in sums]
-    ):
-        worst = max(filter(None, uneven_excess))
+    uneven_excess = [_uneven_excess_level(variable_groups, totals, critical_z) for variable_groups, totals in sums]
+    if worst := _most_mispriced(uneven_nil):
+        yield _uneven_nil_notice(worst, policies)
+    elif worst := _most_mispriced(hidden_nil):
+        yield _hidden_nil_notice(worst)
+    if worst := _most_mispriced(uneven_excess):
         yield notice(
             "uneven-excess",
             f"The excess over the cap is {worst.share:.1%} of the cost for {worst.name}, against "
             f"{worst.book_share:.1%} in the whole book. The large-loss load spreads it evenly, so {worst.consequence}. "
             "Raise the `cap` under `severity`, or remove it.",
         )
+
+
+def _most_mispriced(levels: Sequence[_UnevenLevel | None]) -> _UnevenLevel | None:
+    """Return the level with the largest premium error. The levels' own order settles a tie."""
+    return max(filter(None, levels), key=lambda level: (abs(level.premium_error), level), default=None)
 
 
 def _uneven_nil_notice(worst: _UnevenLevel, policies: Dataset) -> Notice:
@@ -153,7 +154,7 @@ def _worst_level(
     if not abs(errors[worst]) > _MIN_PREMIUM_ERROR:
         return None
     name = f"{groups.variable} {quoted(groups.labels[worst])}"
-    return _UnevenLevel(abs(errors[worst]), errors[worst], name, shares[worst], book_share)
+    return _UnevenLevel(errors[worst], name, shares[worst], book_share)
 
 
 def _block_sums(policies: Records, groups: Sequence[VariableGroups], cap: float | None) -> tuple[_GroupSums, ...]:

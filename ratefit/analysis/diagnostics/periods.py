@@ -28,13 +28,13 @@ MAX_LATER_YEAR_CHANGE = 0.02  # The level that is sold may differ from the avera
 
 # The latest year looks immature if its A/E is below some share of earlier years', by some number of standard errors.
 _SHORTFALL_TESTS = ((0.92, 3.3), (0.8, 2.7))
-_CHANGE_CRITICAL_Z = 2.5  # A fit passes over a change of level that may be chance,
-_LARGE_CHANGE = 0.1  # unless it is larger than this share.
+_YEARS_TO_MATURE = 2  # The claims of a year that lies this far before the latest are taken to be complete.
+_CHANGE_CRITICAL_Z = 2.5  # A later year's rate level is significantly unusual beyond this many standard errors.
+_LARGE_CHANGE = 0.1  # A rate level that is this share from the average gets a notice even if it may be chance.
 _FIRST_YEAR, _LAST_YEAR = 1900, 2100
 _MAX_YEARS_OF_EXPERIENCE = 12
 _MAX_PERIODS = 500
 _PERIOD_LABEL = re.compile(r"[A-Za-z]{0,3} ?(?P<year>(19|20)\d\d)(/(\d\d){1,2}|[- ]?Q(?P<quarter>[1-4]))?")
-_SAMPLE_ROWS = 2000  # of each block, for the mean of the design matrix
 
 
 class PeriodVariable(NamedTuple):
@@ -168,7 +168,7 @@ def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -
         if shortfall is None:
             measure, shortfall = "claim frequency", latest_year_shortfall(claim_sums)
         sold_year = period.sold_year
-        is_sold_at_mature_level = sold_year is not None and sold_year <= period.latest - EARLIER_YEARS
+        is_sold_at_mature_level = sold_year is not None and sold_year <= period.latest - _YEARS_TO_MATURE
         if shortfall is not None and not is_sold_at_mature_level:
             yield _immature_claims_notice(period, measure, shortfall)
         elif period.term.forms_classes and period.term.price_at is None and is_cover_period(period.term.column):
@@ -207,7 +207,7 @@ def _immature_claims_notice(period: PeriodVariable, measure: str, shortfall: flo
     sold_year = period.sold_year
     if sold_year is None:
         consequence = "a policy that is priced as of that year is undercharged"
-    elif sold_year > period.latest - YEAR_BEFORE:
+    elif sold_year > period.latest - 1:
         consequence = "later policies are undercharged, as their rate level rests on that year"
     else:
         consequence = "those of the year before, whose rate level later policies take, may not be complete either"
@@ -234,38 +234,3 @@ def _later_period_notices(period: PeriodVariable, change: float) -> Iterator[Not
             f"{abs(change):.0%} {'above' if change > 0 else 'below'} the average rate of the fitted book. "
             "`price_at` would show the rate level that is sold.",
         )
-
-
-def sold_level_variance(tariff: FittedTariff, policies: Dataset) -> float:
-    """Return the variance of the log of the rate level that is sold, over that of the fitted book, by the delta method.
-
-    The two differ through the control variables, and through any period whose later years take one level's rate.
-    """
-    sold_values = {
-        name: term.control_value for name, term in tariff.variables.items() if term.control_value is not None
-    }
-    sold_values |= {
-        period.term.name: period.sold_value for period in period_variables(tariff) if period.sold_value is not None
-    }
-    variance = 0.0
-    for component in tariff.components if sold_values else ():
-        gradient, total_weight = policies.blocks.total(_sold_level_gradient, component, sold_values)
-        variance += float(component.model.variances(gradient[None, :] / total_weight)[0])
-    return variance
-
-
-def _sold_level_gradient(records: Records, tariff: FittedTariff, sold_values: dict[str, float]) -> tuple[Array, float]:
-    """Return the sum of the change in the mean's design from observed to sold values, weighted by expected claims.
-
-    The sum of the weights follows. Both come from an evenly spaced sample of the block's rows.
-    """
-    model = tariff.model
-    step = len(records) // _SAMPLE_ROWS + 1
-    sample = records.take_without_amounts(np.arange(0, len(records), step))
-    weight = step * sample.weight * sample.exposure * np.nan_to_num(tariff.expected(sample))
-    weighted_sums = []
-    for covariates in (sample.covariates.with_fixed_values(sold_values), sample.covariates):
-        designs = model.designs(covariates)
-        slope = model.link.slope(model.predictors(covariates, designs)[0])
-        weighted_sums.append(model.contrasts(designs[0], "mean", sparse=True).T @ np.nan_to_num(weight * slope))
-    return weighted_sums[0] - weighted_sums[1], float(weight.sum())

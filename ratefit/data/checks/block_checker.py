@@ -100,7 +100,7 @@ class CheckedBlock:
     reversals_left_out: DroppedRows | None = None
     reversals_unmatched: DroppedRows | None = None
     recoveries_left_out: DroppedRows | None = None
-    claims_left_out: DroppedRows | None = None
+    claims_left_out: float = 0.0
     monthly_sums: Array | None = None
     spans: Any = None
     matches: ClaimMatches | None = None

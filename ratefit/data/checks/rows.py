@@ -128,7 +128,7 @@ def read_exposure(checker: BlockChecker) -> Array:
     if roles.claims:
         is_impossible = (exposure == 0) & (checker.block.claims > 0)
         if (is_left_out := checker.fails_only_on(*roles.exposure_columns)) is not None and not _is_cut_off(roles):
-            checker.block.claims_left_out = checker.describe_dropped(is_left_out & is_impossible, -checker.block.claims)
+            checker.block.claims_left_out = float(checker.block.claims[is_left_out & is_impossible].sum())
         advice = f"A claim needs some exposure. {remedy}"
         checker.add_fault(column, is_impossible, "the exposure is 0, but the row has a claim", advice)
         checker.set_aside(ZERO_EXPOSURE, exposure == 0)

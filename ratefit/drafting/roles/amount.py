@@ -36,7 +36,6 @@ _COST_NAME = r"cost|paid|incurred|severity"
 _PAID_NAME = r"paid|pay|regl|zahl|pag|betaal"
 _RESERVE_NAME = r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv"
 _TOTAL_NAME = r"incurred|ultimate|total"
-_SUM_OF_PARTS = "the sum of"
 
 # Every subset of this many columns is tried as the parts of a total.
 _MAX_PARTS_TRIED = 8
@@ -50,12 +49,14 @@ class AmountChoice(NamedTuple):
         reason: Why they were chosen. If there are none, this says why a likely column was rejected, or is empty.
         is_total: Whether the file's other amounts are parts of this one.
         subtracted: Those of the columns that are subtracted.
+        is_sum_of_parts: Whether the column equals the sum of some others, and so is not net of any recoveries.
     """
 
     columns: tuple[FileColumn, ...] = ()
     reason: str = ""
     is_total: bool = False
     subtracted: tuple[FileColumn, ...] = ()
+    is_sum_of_parts: bool = False
 
     @property
     def config_names(self) -> list[str]:
@@ -162,8 +163,7 @@ def _choose_net_amount(
             if _are_equal_amounts(net.values, AmountChoice((*parts, *recoveries), subtracted=subtracted).values):
                 return AmountChoice((net,), f"the cost net of {names}", is_total=True)
     gross = _choose_amount(file, candidates, reason)
-    is_sum_of_parts = gross.reason.startswith(_SUM_OF_PARTS)
-    if len(gross.columns) == 1 and not is_sum_of_parts and re.search(MAY_BE_NET_NAME, name_words(gross.name)):
+    if len(gross.columns) == 1 and not gross.is_sum_of_parts and re.search(MAY_BE_NET_NAME, name_words(gross.name)):
         return gross._replace(is_total=False)
     return gross._replace(
         columns=(*gross.columns, *recoveries), subtracted=subtracted, reason=f"{gross.reason}, net of the recoveries"
@@ -283,9 +283,8 @@ def _find_total(columns: list[FileColumn]) -> AmountChoice | None:
     for size in range(len(others), 1, -1):
         for parts in combinations(others, size):
             if _are_equal_amounts(largest.values, np.nansum([part.values for part in parts], axis=0)):
-                return AmountChoice(
-                    (largest,), f"{_SUM_OF_PARTS} {listed([part.name for part in parts])}", is_total=True
-                )
+                reason = f"the sum of {listed([part.name for part in parts])}"
+                return AmountChoice((largest,), reason, is_total=True, is_sum_of_parts=True)
     is_never_below = all(
         (np.nan_to_num(other.values) <= np.nan_to_num(largest.values) + 0.01).all() for other in others
     )
