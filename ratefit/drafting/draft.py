@@ -105,7 +105,8 @@ def _check_choices(choices: DraftChoices) -> Iterator[Notice]:
 def _check_variables(choices: DraftChoices) -> Iterator[Notice]:
     """Yield notices about the columns that are doubtful, often protected, or have impossible values."""
     variables = choices.variables
-    doubtful = {column: doubt for column, doubt in variables.doubts.items() if column.name not in _role_names(choices)}
+    role_names = {column.name for column in choices.role_columns}
+    doubtful = {column: doubt for column, doubt in variables.doubts.items() if column.name not in role_names}
     if doubtful:
         descriptions = [
             f"{quoted(column.name)} ({'left out' if column in variables.reasons else 'kept'}: {doubt})"
@@ -118,10 +119,6 @@ def _check_variables(choices: DraftChoices) -> Iterator[Notice]:
         )
     yield from protected_variable_notices(variables.rating_variables)
     yield from impossible_value_notices(variables.columns)
-
-
-def _role_names(choices: DraftChoices) -> set[str]:
-    return {column.name for column in choices.role_columns}
 
 
 class _Loss(NamedTuple):

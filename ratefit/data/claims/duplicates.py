@@ -65,13 +65,12 @@ def _find_earlier_valuations(rows: pd.DataFrame, codes: Array) -> Array:
 
 def _falling_valuation_notices(rows: pd.DataFrame, codes: Array, is_earlier: Array, name: str) -> Iterator[Notice]:
     """Yield a notice if no date gives the order of the valuations, and those taken as the latest are the lower."""
+    if rows["valued"].any():
+        return
     amounts = rows["amount"].fillna(0).to_numpy()
     earlier = pd.Series(amounts[is_earlier]).groupby(codes[is_earlier]).mean()
     latest = pd.Series(amounts[~is_earlier], codes[~is_earlier])[earlier.index]
-    if (
-        not rows["valued"].any()
-        and earlier.sum() - latest.sum() > _MAX_FALL_IN_COST * np.abs(amounts[~is_earlier]).sum()
-    ):
+    if earlier.sum() - latest.sum() > _MAX_FALL_IN_COST * np.abs(amounts[~is_earlier]).sum():
         yield notice(
             "valuations-fall",
             f"The valuations that are taken as the latest total {latest.sum():,.2f}, against {earlier.sum():,.2f} for "

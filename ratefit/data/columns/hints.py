@@ -5,6 +5,7 @@ A name is only a hint, and never decides a column's role alone.
 
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from enum import Enum
 
 
@@ -166,14 +167,18 @@ def name_words(name: str) -> str:
 
 def name_hints(name: str) -> frozenset[Hint]:
     """Return every meaning that a column's name suggests."""
-    return frozenset(hint for hint in Hint if suggests(name, hint))
+    return frozenset(_suggested_hints(name, Hint))
 
 
 def suggests(name: str, *hints: Hint) -> bool:
     """Return whether a name suggests any of these meanings. Only their patterns need to be compiled."""
+    return any(_suggested_hints(name, hints))
+
+
+def _suggested_hints(name: str, hints: Iterable[Hint]) -> Iterator[Hint]:
     # The name is also tried without splitting at capitals: IDpol is one word, though it looks like two.
     spellings = {name_words(name), name_words(name.lower())}
-    return any(re.search(hint.value, spelling) for hint in hints for spelling in spellings)
+    return (hint for hint in hints if any(re.search(hint.value, spelling) for spelling in spellings))
 
 
 def is_plain_claim_count(name: str) -> bool:
@@ -196,8 +201,8 @@ def is_claim_count(name: str) -> bool:
 
 def is_measure_of_activity(name: str) -> bool:
     """Return whether a name suggests a total such as hours worked or payroll, and not a share of one."""
-    hints = name_hints(name)
-    return Hint.VOLUME in hints and not hints & {Hint.SHARE, Hint.CLAIM, Hint.EVENT, Hint.PAST} and "%" not in name
+    other_meanings = (Hint.SHARE, Hint.CLAIM, Hint.EVENT, Hint.PAST)
+    return suggests(name, Hint.VOLUME) and not suggests(name, *other_meanings) and "%" not in name
 
 
 def is_birth(name: str) -> bool:
@@ -206,7 +211,7 @@ def is_birth(name: str) -> bool:
 
 def is_made_of_past_claims(name: str) -> bool:
     """Return whether a variable's name suggests a bonus-malus level, a no-claims discount or past claims."""
-    return bool(re.search(_BONUS_MALUS, name_words(name)) or name_hints(name) & {Hint.CLAIM, Hint.EVENT})
+    return bool(re.search(_BONUS_MALUS, name_words(name)) or suggests(name, Hint.CLAIM, Hint.EVENT))
 
 
 def is_cancellation(name: str) -> bool:
