@@ -35,7 +35,7 @@ _KEY_DESCRIPTIONS = {
         "The columns of a list are added up, and one with a leading minus is subtracted."
     ),
     "count": "The column of a claims file with the number of claims that each row stands for.",
-    "duplicates": "`drop` leaves out exact copies of a row, `latest` keeps each claim's last row, and `keep` uses all.",
+    "duplicates": "`drop` leaves out exact copies, `latest` keeps each claim's latest valuation, and `keep` uses all.",
     "recoveries": "With `net`, a claim with a negative total is allowed, and reduces the cost through the load.",
     "reversals": "With `net`, rows of negative exposure are netted off within their policy and rating values.",
     "overlaps": "`trim` stops a row where its policy's next row starts. `keep` says that rows may run side by side.",

@@ -47,7 +47,7 @@ class ClaimsJoin:
         year: The policies' column with the calendar year that a row covers, used in place of the dates of cover.
         id: The column with the claim number if the rows are payments, or `EACH_ROW`.
         count: The column with the number of claims that a row stands for.
-        duplicates: "drop" to leave out exact copies of a row, "latest" to use only the last row of each claim number,
+        duplicates: "drop" to leave out exact copies of a row, "latest" to use only the latest row of each claim,
             "keep" if equal rows are different claims, or None to give a notice of any copies.
         where: Conditions that a claim must meet.
         drop: Whether unmatched claims are left out, rather than refused.

@@ -33,7 +33,7 @@ class Draft:
 
     def __init__(self, spec: DataSpec, named: NamedColumns, claims_spec: DataSpec | None = None) -> None:
         self._choices = DraftChoices(spec, claims_spec, named)
-        self.notices = [*_check_for_losses(self._choices, named), *_check_choices(self._choices)]
+        self.notices = [*_check_discarded_parts(self._choices, named), *_check_choices(self._choices)]
         reading_notices = self._read_with_draft()
         self.notices += [*_check_variables(self._choices), *reading_notices]
 
@@ -61,7 +61,7 @@ class Draft:
                 needs_config_key = "`" in str(error) and not advised_keys(error)  # A reading key has an option too.
                 if needs_config_key:
                     raise RatefitError(
-                        f"{error}\nNo draft is written, so such a key needs a config of your own."
+                        f"{error}\nNo draft was written. To use such a key, write the config by hand."
                     ) from error
                 raise
 
@@ -114,14 +114,14 @@ def _check_variables(choices: DraftChoices) -> Iterator[Notice]:
         ]
         yield notice(
             "doubtful-columns",
-            "The data does not show whether these columns are known when a policy is priced, and are not a premium: "
-            f"{listed(descriptions, _MAX_DOUBTS_LISTED)}. Keep in the terms only those that are.",
+            "These columns may be rating variables, but they may instead be premiums or be known only after a claim: "
+            f"{listed(descriptions, _MAX_DOUBTS_LISTED)}. Keep only the true rating variables in the terms.",
         )
     yield from protected_variable_notices(variables.rating_variables)
     yield from impossible_value_notices(variables.columns)
 
 
-class _Loss(NamedTuple):
+class _DiscardedPart(NamedTuple):
     """A part of the book that a draft would discard, with the argument by which a user confirms the cause."""
 
     share: float
@@ -129,9 +129,9 @@ class _Loss(NamedTuple):
     argument_name: str
 
 
-def _check_for_losses(choices: DraftChoices, named: NamedColumns) -> Iterator[Notice]:
+def _check_discarded_parts(choices: DraftChoices, named: NamedColumns) -> Iterator[Notice]:
     """Raise if the draft would discard much of the book, or only yield a notice if the user chose the cause."""
-    for share, description, argument_name in _find_losses(choices):
+    for share, description, argument_name in _find_discarded_parts(choices):
         if share <= _MAX_DISCARDED_SHARE:
             continue
         finding = f"would discard {share:.0%} of {description}"
@@ -143,24 +143,28 @@ def _check_for_losses(choices: DraftChoices, named: NamedColumns) -> Iterator[No
         yield notice("draft-discards-much", f"The draft {finding}. Correct the files if that is not what you want.")
 
 
-def _find_losses(choices: DraftChoices) -> Iterator[_Loss]:
+def _find_discarded_parts(choices: DraftChoices) -> Iterator[_DiscardedPart]:
     """Yield the share of the claims, or of the exposure, that each of the draft's choices leaves out."""
     rows, exposure = choices.rows, choices.exposure
     claims = rows.claims.clip(min=0)
     has_no_exposure = rows.is_left_out & ~(exposure.values > 0)
-    yield _Loss(
+    yield _DiscardedPart(
         claims[has_no_exposure].sum() / claims.sum(),
         f"the claims, which have no exposure in {quoted(exposure.argument_text)}",
         "exposure",
     )
     earned = np.nan_to_num(exposure.values).clip(min=0)
     if claims_file := choices.claims_file:
-        yield _Loss(
+        yield _DiscardedPart(
             claims_file.unmatched_share, f"the claims, which find no policy when {choices.claims_reason}", "match"
         )
-        yield _Loss(claims_file.excluded_share, "the claims, which have no amount or no date of loss", "amount")
+        yield _DiscardedPart(
+            claims_file.excluded_share, "the claims, which have no amount or no date of loss", "amount"
+        )
         if max(claims_file.unmatched_share, claims_file.excluded_share) <= _MAX_DISCARDED_SHARE:
-            yield _Loss(claims_file.lost_share, "the claims, which have no policy, no amount or no date", "amount")
+            yield _DiscardedPart(
+                claims_file.lost_share, "the claims, which have no policy, no amount or no date", "amount"
+            )
     else:
         description = f"the exposure, which has no claim count in {quoted(choices.claims.name)}"
-        yield _Loss(earned[rows.is_left_out].sum() / earned.sum(), description, "claims")
+        yield _DiscardedPart(earned[rows.is_left_out].sum() / earned.sum(), description, "claims")

@@ -217,23 +217,25 @@ def _bias_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dat
 
 
 def _past_claims_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dataset) -> Notice | None:
-    """Return a notice if a variable that changes within policies is named for past claims, or is mispriced.
+    """Return a notice if a variable that changes within policies seems to be made from their past claims.
+
+    The evidence is its name, a mispriced segment, or changes that are correlated with the claims.
 
     A panel model assumes that the variables are independent of the risk level. One that follows the policy's claims is
     not, and the risk level then takes over part of its effect.
     """
     variables = tariff.rating_variables
     off_balance = 1 / tariff.model.balance
-    suspects = [name for name, term in variables.items() if any(map(is_made_of_past_claims, (name, term.column)))]
+    named = [name for name, term in variables.items() if any(map(is_made_of_past_claims, (name, term.column)))]
     biased = [segment for segment in segments if segment.variable in variables and segment.is_biased(off_balance)]
     # The period changes within policies too, but their claims do not cause that.
     biased = [segment for segment in biased if not is_cover_period(variables[str(segment.variable)].column)]
-    suspects += [str(segment.variable) for segment in biased]
+    mispriced = [segment.variable for segment in biased]
     changes = dataset.blocks.total(change_sums, list(variables)) if variables else ()
     suspects = [
         name
         for name, sums in zip(variables, changes, strict=True)
-        if has_changes(sums) and (name in suspects or follows_claims(sums))
+        if has_changes(sums) and (name in named or name in mispriced or follows_claims(sums))
     ]
     if not suspects:
         return None

@@ -69,7 +69,7 @@ def _count_negative_placeholders(policies: Records) -> Array:
 
 
 def _single_claim_amounts(policies: Records) -> tuple[list[Array], float]:
-    """Return a block's positive amounts that are of a few claims at most, and its whole positive cost."""
+    """Return a block's positive amounts for entries with at most a few claims, and its whole positive cost."""
     assert policies.claim_amounts is not None
     row, claims, amount = policies.claim_amounts
     return [amount[(amount > 0) & (claims <= _MAX_CLAIMS_IN_ROW)]], float(policies.weight[row] @ amount.clip(min=0))
@@ -139,8 +139,8 @@ def _dominant_claim_notice(
 
 def _token_amount_notice(distinct: Array, counts: Array, median: float) -> Notice | None:
     """Return a notice if many claims have one tiny amount, or if some are too small to be money."""
-    is_heap = counts >= max(_MIN_REPEATS, _MIN_TOKEN_SHARE * counts.sum())
-    is_token = (is_heap & (distinct <= _TOKEN_SHARE_OF_MEDIAN * median)) | (
+    is_common = counts >= max(_MIN_REPEATS, _MIN_TOKEN_SHARE * counts.sum())
+    is_token = (is_common & (distinct <= _TOKEN_SHARE_OF_MEDIAN * median)) | (
         distinct <= _RESIDUE_SHARE_OF_MEDIAN * median
     )
     if not is_token.any():
@@ -158,7 +158,7 @@ def _token_amount_notice(distinct: Array, counts: Array, median: float) -> Notic
 def _dominated_level_notices(
     severity: FittedTariff, groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
 ) -> Iterator[Notice]:
-    """Yield a notice about the level in which one huge claim has the greatest majority of the capped cost."""
+    """Yield a notice about the level whose severity depends most on one huge claim, if there is such a level."""
     findings = []
     level_sums = policies.blocks.total(_level_sums, severity, groups, cap)
     for variable_groups, ((claims, cost, fitted_cost), block_maxima) in zip(groups, level_sums, strict=True):

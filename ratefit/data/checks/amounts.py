@@ -89,7 +89,7 @@ def warn_of_positive_recovery_rows(checker: BlockChecker, column: str, amount: A
     is_recovery_type = np.array([is_recovery(text) and len(text.split()) <= 2 for text in texts.to_pylist()], bool)
     is_recovery_row = is_recovery_type[codes]
     if np.nansum(amount[is_recovery_row]) > 0:
-        problem = "{} marks a recovery, but its amount is positive and so adds to the cost"
+        problem = "this row has the type {}, but its amount is positive and so adds to the cost"
         advice = "Make the amounts of such rows negative in the file."
         checker.add_notice("recoveries-added", column, is_recovery_row & (amount > 0), problem, advice)
 

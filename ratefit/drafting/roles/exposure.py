@@ -94,7 +94,8 @@ def _best_candidates(columns: list[FileColumn], claims: Array) -> list[ExposureC
 def _whole_measures(candidates: list[ExposureCandidate], claims: Array) -> list[ExposureCandidate]:
     """Return the candidates without those that measure a part of another, or the same activity less well.
 
-    This holds only among measures of activity and numbers of risks. An earned time is a part of its term, and is right.
+    Only measures of activity and numbers of risks are compared. An earned time is also a part, of the whole term, but
+    it is the right exposure.
     """
 
     def is_count(candidate: ExposureCandidate) -> bool:

@@ -77,13 +77,15 @@ class OutcomeDetector:
         return None
 
     def _doubt_if_too_predictive(self, column: FileColumn) -> None:
-        """Record a doubt if a column's usual value and its other values differ in frequency by more than risks do."""
+        """Record a doubt if a column's rarer values raise the claim frequency more than a rating factor could."""
         is_other = column.codes != np.bincount(column.codes).argmax()
         claims, exposure = (np.bincount(is_other, values, 2) for values in (self._claims, self._exposure))
         if claims.min() >= _MIN_EXPECTED_ROWS and not self._are_tariff_cells:
             ratio = claims[1] / exposure[1] / (claims[0] / exposure[0])
             if ratio > _MAX_RATIO_OF_RISKS:
-                self.doubts[column] = f"claims are {ratio:.0f} times as frequent away from its usual value"
+                self.doubts[column] = (
+                    f"claims are {ratio:.0f} times as frequent at its other values as at its commonest one"
+                )
 
     def _is_high_risk_factor(self, column: FileColumn) -> bool:
         """Return whether a column's other values all have claims only because they expect several each.
