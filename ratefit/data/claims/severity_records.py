@@ -48,7 +48,7 @@ def to_severity_records(policies: Records, cap: float | None) -> Records:
     assert policies.claim_amounts is not None
     has_cost = policies.claim_amounts.amount > 0
     row, claims, amount = (column[has_cost] for column in policies.claim_amounts)
-    records = replace(policies, claim_amounts=None).take(row)
+    records = policies.take_without_amounts(row)
     return replace(records, response=np.minimum(amount, claims * (cap or np.inf)), exposure=claims)
 
 
