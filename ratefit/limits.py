@@ -28,6 +28,12 @@ SHEET_CELLS = 50_000_000  # also of a SAS, SPSS or Stata file
 CLAIMS = 10**9  # in one row
 MAGNITUDE = 1e30  # of any number
 
+# The rate level
+ACCIDENT_YEARS = 100  # in a triangle or an indication
+RATE_CHANGES = 1_000  # also the changes of a trend
+TERM_MONTHS = 120  # also the months in force
+TREND_YEARS = 20  # from the end of the data to the effective date
+
 # Bonus-malus tables and scales
 YEARS = 100
 TABLE_CLAIMS = 1_000

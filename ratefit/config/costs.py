@@ -46,7 +46,7 @@ def claims_join(top: schema.TopLevel, peril: str | None, origin: ConfigOrigin, f
     return ClaimsJoin(
         match=key_columns,
         date=claims.date,
-        year=claims.year,
+        year=claims.year or (top.period if claims.date else None),
         id=EACH_ROW if claims.id and claims.id.lower() == EACH_ROW else claims.id,
         where=parse_conditions(claims.where, ("claims", "where"), origin, faults),
         drop=top.on_unmatched == "drop",
@@ -55,6 +55,8 @@ def claims_join(top: schema.TopLevel, peril: str | None, origin: ConfigOrigin, f
         peril=peril,
         count=claims.count,
         duplicates=claims.duplicates,
+        reported=claims.reported,
+        booked=claims.booked,
     )
 
 
@@ -128,7 +130,7 @@ def _check_claims_file(top: schema.TopLevel, claims: schema.ClaimsFile, invalid_
         )
     if claims.year and not claims.date:
         yield KeyFault(("claims", "year"), "this needs `date`. If both files have the year, add it to `match` instead.")
-    rows_have_period = claims.year or isinstance(top.exposure, schema.Period)
+    rows_have_period = claims.year or top.period or isinstance(top.exposure, schema.Period)
     if claims.date and not rows_have_period and "exposure" not in invalid_keys:
         yield KeyFault(
             ("claims", "date"),

@@ -96,7 +96,51 @@ _KEY_DESCRIPTIONS = {
     "penalty": "Fixes the penalty weight of `smooth`, `credibility` or `near`, which is otherwise estimated.",
     "spline": "A natural cubic spline with this many coefficients.",
     "clip": "A minimum and a maximum. A value outside this range is replaced by the nearer limit.",
+    "reported": "The column of a claims file with the date on which each claim was reported.",
+    "booked": "The column of a claims file with the date of each transaction, or of each valuation.",
+    "period": "The column with each row's calendar year, for development and trend where there are no dates of cover.",
+    "development": "Develops the claims to ultimate, from the claims file, a triangle or selected factors.",
+    "as_of": "The date at which the claims are valued. It ends the exposure, and later claims are set aside.",
+    "triangle": "A file with a cumulative triangle of the cost, or one each for `claims`, `cost` and `capped_cost`.",
+    "cost": "Selected factors to ultimate for the cost, by age in months, such as {12: 1.45, 24: 1.12}.",
+    "capped_cost": "Selected factors to ultimate for the cost up to the cap. The default is those of the cost.",
+    "latest": "The number of latest years whose link ratios are averaged. The default is all of them.",
+    "tail": "The development beyond the triangle: a factor, or a curve, `exponential` or `inverse_power`.",
+    "trend": "The yearly trends of `frequency` and `severity`, up to the average date of loss under the new rates.",
+    "frequency": "The yearly trend of the claim frequency: a rate, `auto`, or {before: RATE, DATE: RATE}.",
+    "rates": "When the new rates take effect, how long they stay in force, and the term of a policy.",
+    "effective": "The first day of the new rates. The default is the day after `as_of`.",
+    "months_in_force": "The months for which policies will be written at the new rates.",
+    "term_months": "The term of a policy, in months.",
+    "loadings": "The expenses and the profit that take the pure premium to the gross premium.",
+    "claims_handling": "The cost of handling claims, as a share of their cost.",
+    "variable": "The variable expenses, as a share of the gross premium.",
+    "profit": "The underwriting profit, as a share of the gross premium.",
+    "minimum": "The lowest gross premium for a policy-year.",
+    "round": "The gross premium is rounded to a multiple of this amount.",
+    "indication": "The current premium and the choices for `ratefit indicate`.",
+    "annual_premium": "The column with each row's premium for a whole year, as it was charged.",
+    "earned_premium": "The column with the premium that each row earned over its exposure.",
+    "rate_changes": "The past changes in the rates, by the date on which each took effect, such as {2025-01-01: 0.05}.",
+    "years": "The number of latest accident years in the indication. The default is all of them.",
+    "premium_trend": "The yearly trend of the average premium at current rates: a rate, or {before: RATE, DATE: RATE}.",
+    "latest_premium": "For two-step trending, the latest `average` written premium, and the date it was `written` on.",
+    "written": "The average date on which the latest premium was written.",
+    "fixed_expense_ratio": "The fixed expenses as a share of the premium, in place of `fixed` under `loadings`.",
+    "full_credibility": "The number of claims that gives full credibility.",
+    "complement": "The complement of credibility: a rate change, or for the pure-premium method a pure premium.",
+    "average": "How link ratios are averaged. `medial` leaves out the highest and the lowest.",
     "price_at": "Makes this a control variable, which is fitted and then fixed at this value in all pricing.",
+}
+# In these sections, a key has another meaning than it has elsewhere.
+_DESCRIPTIONS_BY_SECTION = {
+    "Development": {
+        "claims": "Selected factors to ultimate for the claim count, by age in months, such as {12: 1.08}."
+    },
+    "Trends": {"severity": "The yearly trend of the cost of a claim: a rate, `auto`, or {before: RATE, DATE: RATE}."},
+    "Loadings": {"fixed": "The fixed expenses of a policy-year, as an amount."},
+    "LatestPremium": {"average": "The latest average written premium per unit of exposure, at current rates."},
+    "Indication": {"method": "Whether the indication compares losses with premium, or with exposure."},
 }
 
 
@@ -136,6 +180,11 @@ def config_schema() -> dict[str, Any]:
     for section in (top, *sections.values()):
         section["type"] = ["object", "null"]
         section["properties"] = {key: _key_schema(key, generated) for key, generated in section["properties"].items()}
+    for name, descriptions in _DESCRIPTIONS_BY_SECTION.items():
+        for key, description in descriptions.items():
+            sections[name]["properties"][key]["description"] = description
+    for section in (top, sections["Peril"]):
+        section["properties"]["trend"]["anyOf"].insert(0, {"const": "auto"})
     heading = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A ratefit config"}
     # The heading is merged twice: first to lead the file, and then to replace the title that pydantic gives.
     return heading | top | heading | {"type": "object", "required": ["claims"], "definitions": sections}

@@ -17,6 +17,7 @@ from ratefit.config.groups_file import LevelGroups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
 from ratefit.config.perils import apply_peril_overrides
+from ratefit.config.rate_level import RATE_LEVEL_KEYS, check_rate_level_keys, rate_level_spec, timing
 from ratefit.config.spec import Config, ConfigOrigin, ModelSpec
 from ratefit.config.yaml_text import read_yaml
 from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
@@ -84,6 +85,7 @@ def _build_config(
 ) -> Config:
     """Return the config of a book, or of one of its perils. Invalid keys are removed from `tree`."""
     written_keys = {key for key, value in tree.items() if value is not None}
+    written_sections = copy.deepcopy({key: tree.get(key) for key in RATE_LEVEL_KEYS})
     top, validation_faults = schema.validate(tree, origin)
     faults += validation_faults
     # A key that was removed for a fault of its own must not also be reported as missing.
@@ -111,6 +113,11 @@ def _build_config(
     }
     severity_models = [] if is_split_by_peril else severity_specs(top, origin, faults)
     policy = notice_policy(top, origin, faults)
+    rate_level, key_faults = rate_level_spec(top, folder)
+    # A key inside a section may have been removed for its own fault too.
+    faulty_keys = invalid_keys | {key for key in RATE_LEVEL_KEYS if written_sections.get(key) != tree.get(key)}
+    key_faults += check_rate_level_keys(top, faulty_keys)
+    faults += [f"{origin.locate(key)}: {message}" for key, message in key_faults]
 
     def peril_config(name: str) -> Config:
         peril_tree, peril_origin = apply_peril_overrides(copy.deepcopy(tree), origin, name)
@@ -133,6 +140,7 @@ def _build_config(
         seed=top.seed,
         checks=top.checks.model_dump(exclude_none=True, exclude={"fail_on"}),
         notice_policy=policy,
+        rate_level=rate_level,
         group_files=groups,
         notices=tuple(notices),
         faults=tuple(faults),
@@ -180,6 +188,7 @@ def _column_roles(
         nets_reversals=top.reversals == "net",
         join=join,
         cover=parse_conditions(cover_conditions, ("perils", "models", peril, "where"), origin, faults),
+        timing=timing(top),
     )
 
 
@@ -198,7 +207,7 @@ def _run_settings(top: schema.TopLevel, roles: ColumnRoles, is_split_by_peril: b
     settings["variables"] = written.get("variables", {})
     if top.severity:
         settings["severity"] = top.severity.model_dump(include={"cap", "tariff"}, exclude_none=True)
-    verbatim_keys = {"claims", "perils"}
+    verbatim_keys = {"claims", "perils", *RATE_LEVEL_KEYS}
     if is_split_by_peril:
         verbatim_keys |= {*model_keys, "severity"}
     settings |= {key: value for key, value in written.items() if key in verbatim_keys}

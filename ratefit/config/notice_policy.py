@@ -1,6 +1,7 @@
 """This module reads and checks the two keys that name notices: `fail_on` under `checks`, and `accept`."""
 
 from ratefit.config import schema
+from ratefit.config.section import YAML_NULLS
 from ratefit.config.spec import ConfigOrigin
 from ratefit.errors import quoted, suggest_name
 from ratefit.notice_codes import CODES, FIT_CODES, OTHER_CODES, NoticeSeverity
@@ -26,7 +27,7 @@ def notice_policy(top: schema.TopLevel, origin: ConfigOrigin, faults: list[str])
             faults.append(f"{location}: {quoted(name)} is neither a severity nor the code of a notice. {advice}")
     for code, reason in accepted.items():
         location = origin.locate(("accept", code))
-        if reason in schema.YAML_NULLS:
+        if reason in YAML_NULLS:
             faults.append(f"{location}: this should give a reason, in words.")
         if code == "check-failed":
             faults.append(

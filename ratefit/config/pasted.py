@@ -4,7 +4,7 @@ import re
 
 import yaml
 
-from ratefit.config.schema import LABEL_KEYS
+from ratefit.config.section import LABEL_KEYS
 from ratefit.config.spec import KeyPath
 from ratefit.errors import quoted
 

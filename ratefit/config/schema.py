@@ -10,18 +10,26 @@ from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     Discriminator,
     Field,
     Tag,
     ValidationError,
     create_model,
-    model_validator,
 )
 from pydantic_core import PydanticCustomError
 
 from ratefit import limits
+from ratefit.config.rate_level_schema import (
+    Development,
+    Indication,
+    LatestPremium,
+    Loadings,
+    Rates,
+    Trends,
+    TrendSection,
+)
+from ratefit.config.section import Section
 from ratefit.config.spec import ConfigOrigin, KeyPath
 from ratefit.errors import pydantic_requirement, quoted, suggest_name
 from ratefit.io.parse.date_conventions import NAMED_ORIGINS, parse_origin
@@ -34,10 +42,6 @@ _TermList = Annotated[Texts, Field(max_length=limits.TERMS)]
 # An empty item of this list stands for an empty cell.
 _LabelList = Annotated[list[Annotated[str, BeforeValidator(lambda value: value or "")]], one_or_many]
 _MissingCodes = Annotated[Annotated[_LabelList, Tag(PLAIN)] | Annotated[dict[Text, _LabelList], Tag(MAPPING)], by_shape]
-
-# The values of these keys may be any text, even "null".
-LABEL_KEYS = ("base", "price_at", "unseen", "missing", "sheet")
-YAML_NULLS = ("null", "Null", "NULL", "~")
 
 # Removing an invalid key may leave its section invalid in turn, so validation is repeated.
 _MAX_VALIDATION_ROUNDS = 3
@@ -57,23 +61,6 @@ _REQUIREMENTS_BY_KEY: dict[str | int, str] = {
     "smooth": "should be true, increasing or decreasing",
     "clip": "should be the least and the greatest value, such as [18, 85]; either may be null",
 }
-
-
-class Section(BaseModel, extra="forbid"):
-    """A mapping in a config, in which an unknown key is a fault and a key with no value is ignored."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _remove_empty_keys(cls, section: Any) -> Any:
-        if not isinstance(section, dict):
-            return {} if section is None else section
-        return {
-            key: value for key, value in section.items() if key not in cls.model_fields or not _is_empty(key, value)
-        }
-
-
-def _is_empty(key: str, value: Any) -> bool:
-    return value is None or (value in YAML_NULLS and key not in LABEL_KEYS)
 
 
 def _check_origin(text: str) -> str:
@@ -128,6 +115,8 @@ class ClaimsFile(Data):
     year: Text | None = None
     id: Text | None = None
     count: Text | None = None
+    reported: Text | None = None
+    booked: Text | None = None
     duplicates: Literal["drop", "latest", "keep"] | None = None
     where: Texts | None = None
 
@@ -217,6 +206,10 @@ class Peril(Models):
     where: Texts | None = None
     variables: dict[Text, Variable] = {}
     severity: Severity | None = None
+    development: Development | None = None
+    trend: TrendSection | None = None
+    rates: Rates | None = None
+    indication: Indication | None = None
 
 
 class Perils(Section):
@@ -253,6 +246,12 @@ class TopLevel(Models):
     accept: dict[Text, Text] | None = None
     severity: Severity | None = None
     perils: Perils | None = None
+    period: Text | None = None
+    development: Development | None = None
+    trend: TrendSection | None = None
+    rates: Rates | None = None
+    loadings: Loadings | None = None
+    indication: Indication | None = None
 
 
 _SECTIONS_BY_KEY: dict[str | int, type[Section]] = {
@@ -264,6 +263,12 @@ _SECTIONS_BY_KEY: dict[str | int, type[Section]] = {
     "claims": ClaimsFile,
     "severity": Severity,
     "perils": Perils,
+    "development": Development,
+    "trend": Trends,
+    "rates": Rates,
+    "loadings": Loadings,
+    "indication": Indication,
+    "latest_premium": LatestPremium,
 }
 
 
@@ -313,7 +318,9 @@ def _advise_on_unknown_key(key: KeyPath) -> str:
         return "It belongs directly under `severity`."
     if name in Checks.model_fields:
         return "It belongs under `checks`, at the top level."
-    if issubclass(section, Model) and name in TopLevel.model_fields:
+    if name == "as_of":
+        return "It belongs under `development`."
+    if name == "period" or (issubclass(section, Model) and name in TopLevel.model_fields):
         return "It applies to the whole run: move it to the top level."
     if re.match(r"\w+:\S", str(name)):
         return "Put a space after its colon."

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ratefit.component import Component
+from ratefit.config.rate_level_schema import Indication, Loadings, Rates
+from ratefit.data.projection import Trend
 from ratefit.data.roles import ColumnRoles
 from ratefit.design.constraints import FixedCoefficient, TermsByParameter
 from ratefit.design.effect import TermKey
@@ -97,6 +99,49 @@ class ModelSpec:
 
 
 @dataclass(frozen=True)
+class DevelopmentSpec:
+    """The sources of the development factors. A measure that has none here is developed from the claims file.
+
+    Attributes:
+        triangles: The file with the triangle of each measure.
+        factors: The selected factors to ultimate of each measure, by age in months.
+        tail: A factor, the name of a curve, or None for no tail.
+    """
+
+    triangles: Mapping[str, DataSpec]
+    factors: Mapping[str, Mapping[float, float]]
+    average: str = "volume"
+    latest: int | None = None
+    tail: float | str | None = None
+
+
+@dataclass(frozen=True)
+class IndicationSpec:
+    """The keys under `indication`, with their dates as calendar times."""
+
+    keys: Indication
+    rate_changes: Mapping[float, float]
+    premium_trend: Trend
+
+    @property
+    def premium_column(self) -> str | None:
+        return self.keys.annual_premium or self.keys.earned_premium
+
+
+@dataclass(frozen=True)
+class RateLevelSpec:
+    """The keys that set the level of the rates. A trend is None if it is to be estimated, and 0 if there is none."""
+
+    development: DevelopmentSpec | None
+    frequency_trend: Trend | None
+    severity_trend: Trend | None
+    has_trend: bool
+    rates: Rates
+    loadings: Loadings | None
+    indication: IndicationSpec | None
+
+
+@dataclass(frozen=True)
 class Config:
     """The specification of a run.
 
@@ -124,6 +169,7 @@ class Config:
     seed: int
     checks: Mapping[str, float]
     notice_policy: NoticePolicy
+    rate_level: RateLevelSpec
     group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     faults: tuple[str, ...] = ()

@@ -64,10 +64,10 @@ def claims_file_columns(config: Config) -> Iterator[ColumnReference]:
         yield ColumnReference(column, ("claims", "match"))
     for column in config.roles.amount:
         yield ColumnReference(column, ("amount",))
-    if join.date:
-        yield ColumnReference(join.date, ("claims", "date"))
-    if join.count:
-        yield ColumnReference(join.count, ("claims", "count"))
+    named_columns = {"date": join.date, "reported": join.reported, "booked": join.booked, "count": join.count}
+    for key, named_column in named_columns.items():
+        if named_column:
+            yield ColumnReference(named_column, ("claims", key))
     if join.peril_column:
         yield ColumnReference(join.peril_column, ("perils", "column"))
     if join.id and join.id != EACH_ROW:
@@ -241,9 +241,8 @@ def _role_columns(config: Config) -> Iterator[ColumnReference]:
         yield ColumnReference(roles.weights, ("weights",))
     if roles.policy:
         yield ColumnReference(roles.policy, ("policy",))
-    year_column = roles.join and roles.join.year
-    for column in roles.key_columns:
-        yield ColumnReference(column, ("claims", "year" if column == year_column else "match"))
+    yield from _rate_level_columns(config)
+    yield from _key_columns(config)
     for column in roles.exposure_columns:
         yield ColumnReference(column, ("exposure",))
     if isinstance(roles.exposure, CoverPeriod):
@@ -257,6 +256,24 @@ def _role_columns(config: Config) -> Iterator[ColumnReference]:
     if isinstance(roles.missing, dict):
         for column in roles.missing:
             yield ColumnReference(column, ("data", "missing", column))
+
+
+def _key_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the policies' columns that the join reads, apart from a year that `period` names."""
+    year_column = config.roles.join and config.roles.join.year
+    for column in config.roles.key_columns:
+        if column != config.settings.get("period"):
+            yield ColumnReference(column, ("claims", "year" if column == year_column else "match"))
+
+
+def _rate_level_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the columns of the calendar year and of the current premium."""
+    if period := config.settings.get("period"):
+        yield ColumnReference(period, ("period",))
+    indication = config.rate_level.indication
+    if indication and indication.premium_column:
+        key = "annual_premium" if indication.keys.annual_premium else "earned_premium"
+        yield ColumnReference(indication.premium_column, ("indication", key))
 
 
 def _response_columns(config: Config) -> Iterator[ColumnReference]:

@@ -142,6 +142,8 @@ class ClaimsTable:
     name: str
     claims: Remote[pd.DataFrame]  # the claims in use: file, line, key, hash, has_empty_key, day, claims, amount, peril
     index: Remote[ClaimsIndex]
+    history: Remote[pd.DataFrame | None]  # from `booking_history`, if the claims are valued at a date
+    has_booking_dates: bool
     date_key_columns: Sequence[str]  # the columns of the key that hold dates
     perils: list[str]
     in_file: ClaimTotals

@@ -57,6 +57,8 @@ def _merge_identical_rows(blocks: Sequence[Records]) -> Records:
     classes = records.covariates.class_by_row
     values = records.covariates.values
     columns = [classes, records.response, records.exposure, *values.values(), *records.offsets.values()]
+    if records.times:
+        columns.append(records.times.claims_offset)
     group, example_row = group_rows(columns, len(records))
     order = np.argsort(classes[example_row], kind="stable")
     return replace(records.take(example_row[order]), weight=sum_by(group, records.weight, len(example_row))[order])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.times import AmountTimes, concatenate_times, take_times
 from ratefit.errors import counted
 
 MATERIAL_SHARE = 0.005  # Leaving out more than this share of the cost, or of the rows, is material.
@@ -20,26 +21,50 @@ class ClaimAmounts(NamedTuple):
 
     row: Array  # the row of the block that the entry belongs to
     claims: Array  # the entry's number of claims
-    amount: Array  # the total amount of those claims
+    amount: Array  # the total amount of those claims, as the file has it
+    times: AmountTimes | None = None  # with the factors for development and trend
+
+    @property
+    def trended(self) -> Array:
+        """The amounts at the prices of the new rates, to which a cap applies."""
+        return self.amount * self.times.trend if self.times else self.amount
+
+    @property
+    def projected(self) -> Array:
+        """The amounts once they are trended and developed."""
+        return self.trended * self.times.cost if self.times else self.amount
+
+    @property
+    def claims_with_cost(self) -> Array:
+        """The number of each entry's claims that are not nil, developed for those that will yet close at nil."""
+        claims = self.claims * (self.amount > 0)
+        return np.asarray(claims * self.times.not_nil if self.times else claims)
 
     def capped(self, cap: float | None) -> Array:
-        """Return what the severity models of each entry: its amount, from 0 up to the cap for each claim."""
-        return np.clip(self.amount, 0.0, self.claims * cap if cap else None)
+        """Return what the severity models of each entry: its trended amount, capped for each claim, and developed."""
+        capped = np.clip(self.trended, 0.0, self.claims * cap if cap else None)
+        return np.asarray(capped * self.times.capped_cost if self.times else capped)
 
     def take(self, rows: Array, row_count: int) -> "ClaimAmounts":
         """Return the entries of some distinct `rows` of a block of `row_count`, renumbered to follow those rows."""
         new_row_of_old = np.full(row_count, -1)
         new_row_of_old[rows] = np.arange(len(rows))
         new_row = new_row_of_old[self.row]
-        is_taken = new_row >= 0
-        return ClaimAmounts(new_row[is_taken], self.claims[is_taken], self.amount[is_taken])
+        return self._replace(row=new_row).take_entries(new_row >= 0)
+
+    def take_entries(self, mask: Array) -> "ClaimAmounts":
+        return ClaimAmounts(self.row[mask], self.claims[mask], self.amount[mask], take_times(self.times, mask))
 
     @classmethod
     def from_blocks(cls, blocks: Sequence["ClaimAmounts"], row_counts: Sequence[int]) -> "ClaimAmounts":
         """Return the entries of several blocks, numbered as the rows are once the blocks are concatenated."""
         first_rows = np.cumsum([0, *row_counts])
-        shifted = (block._replace(row=block.row + first) for block, first in zip(blocks, first_rows, strict=False))
-        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+        return cls(
+            row=np.concatenate([block.row + first for block, first in zip(blocks, first_rows, strict=False)]),
+            claims=np.concatenate([block.claims for block in blocks]),
+            amount=np.concatenate([block.amount for block in blocks]),
+            times=concatenate_times([block.times for block in blocks]),
+        )
 
 
 class ClaimTotals(NamedTuple):

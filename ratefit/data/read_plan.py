@@ -74,7 +74,7 @@ class ReadPlan:
     def number_columns(self) -> list[str]:
         """The columns that must hold numbers."""
         roles, variables = self.roles, self.variables.values()
-        role_values = [*roles.outcome_columns, roles.exposure, roles.weights, *self.offsets]
+        role_values = [*roles.outcome_columns, roles.exposure, roles.weights, roles.period_column, *self.offsets]
         columns = [value for value in role_values if value and isinstance(value, str)]
         columns += [variable.column for variable in variables if variable.reads_numbers and not variable.dated]
         columns += [column for variable in variables for column in variable.coordinates]

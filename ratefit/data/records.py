@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ratefit.arrays import Array, constant_array, group_rows, sum_by
 from ratefit.data.costs import ClaimAmounts
+from ratefit.data.times import RowTimes, concatenate_times, take_times
 from ratefit.errors import RatefitError, quoted
 
 UNSEEN = -1  # the code of a label that is not one of the factor's levels
@@ -111,6 +112,7 @@ class Records:
     policy_ids: pa.Array | None = None
     claim_amounts: ClaimAmounts | None = None
     tag: Array | None = None  # from a `RowTagger`
+    times: RowTimes | None = None  # for development and trend; a severity's amounts already have both
 
     def __len__(self) -> int:
         return len(self.response)
@@ -119,8 +121,23 @@ class Records:
         return self.offsets[column] if column else 1.0
 
     def exposure_with_offset(self, offset: str | None) -> Array:
-        """Return exposure x offset, which multiplies the rate to give a record's mean."""
-        return self.exposure * self.offsets[offset] if offset else self.exposure
+        """Return exposure x offsets, which multiplies the rate to give a record's mean."""
+        return self.effective_exposure * self.offsets[offset] if offset else self.effective_exposure
+
+    @property
+    def claims_offset(self) -> Array | float:
+        """The offset for the development and trend of the claim count, as `RowTimes` defines it, or 1."""
+        return self.times.claims_offset if self.times else 1.0
+
+    @property
+    def severity_offset(self) -> Array | float:
+        """The offset for the development and trend of a claim's cost, as `RowTimes` defines it, or 1."""
+        return self.times.severity_offset if self.times else 1.0
+
+    @property
+    def effective_exposure(self) -> Array:
+        """The fully developed exposure under the new rates that would give as many claims as these rows show."""
+        return self.exposure * self.times.claims_offset if self.times else self.exposure
 
     def take(self, rows: Array) -> "Records":
         """Return some of the rows, with their policies renumbered. With claim amounts, no row may be repeated."""
@@ -138,6 +155,7 @@ class Records:
             policy_ids=policy_ids,
             claim_amounts=self.claim_amounts and self.claim_amounts.take(rows, len(self)),
             tag=None if self.tag is None else self.tag[rows],
+            times=take_times(self.times, rows),
         )
 
     def take_without_amounts(self, rows: Array) -> "Records":
@@ -217,6 +235,7 @@ def concatenate_records(blocks: Sequence[Records]) -> Records:
         Covariates.from_rows(len(response), columns),
         claim_amounts=first.claim_amounts and ClaimAmounts.from_blocks(amounts, list(map(len, blocks))),
         tag=None if first.tag is None else np.concatenate(tags),
+        times=concatenate_times([block.times for block in blocks]),
     )
     policy_ids = [block.policy_ids.take(block.policy) for block in blocks if block.policy_ids is not None]
     return with_policies(records, pa.concat_arrays(policy_ids)) if policy_ids else records

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from ratefit.component import Component
 from ratefit.data.conditions import Condition
+from ratefit.data.projection import Projection, Timing
 from ratefit.io.spec import MissingCodes
 
 TARIFF_CELL_MIN_YEARS = 10  # Records that average more years of exposure than this are tariff cells, not policies.
@@ -49,6 +50,8 @@ class ClaimsJoin:
         count: The column with the number of claims that a row stands for.
         duplicates: "drop" to leave out exact copies of a row, "latest" to use only the latest row of each claim,
             "keep" if equal rows are different claims, or None to give a notice of any copies.
+        reported: The column with the date on which the claim was reported.
+        booked: The column with the date of each transaction or valuation.
         where: Conditions that a claim must meet.
         drop: Whether unmatched claims are left out, rather than refused.
         is_holdout_or_history: Whether the policies are a hold-out or a history, rather than those of the fit.
@@ -71,6 +74,8 @@ class ClaimsJoin:
     peril: str | None = None
     count: str | None = None
     duplicates: str | None = None
+    reported: str | None = None
+    booked: str | None = None
 
     @property
     def policy_key_columns(self) -> list[str]:
@@ -79,6 +84,11 @@ class ClaimsJoin:
     @property
     def claims_key_columns(self) -> list[str]:
         return [claims_column for _, claims_column in self.match]
+
+    @property
+    def date_columns(self) -> list[str]:
+        """The claims' columns with the dates of loss, of report and of booking."""
+        return list(filter(None, (self.date, self.reported, self.booked)))
 
     def policy_columns_matching(self, claims_columns: Collection[str]) -> list[str]:
         """Return the columns of the policies that are matched to these columns of the claims."""
@@ -108,6 +118,25 @@ class ColumnRoles:
     subtracted: tuple[str, ...] = ()  # those columns of `amount` that are subtracted
     nets_recoveries: bool = False  # `recoveries: net`
     nets_reversals: bool = False  # `reversals: net`
+    timing: Timing | None = None  # for development and trend
+
+    @property
+    def as_of(self) -> str | None:
+        """The date at which the claims are valued, if they are developed."""
+        return self.timing.as_of if self.timing else None
+
+    @property
+    def projection(self) -> Projection | None:
+        return self.timing.projection if self.timing else None
+
+    @property
+    def period_column(self) -> str | None:
+        """The column with each row's year, which only rows with claims need."""
+        return self.timing.period if self.timing and self.claims else None
+
+    def with_timing(self, **fields: str | Projection | None) -> "ColumnRoles":
+        """Return the roles with some fields of their timing set. Roles that have no timing are returned as they are."""
+        return replace(self, timing=self.timing.model_copy(update=fields)) if self.timing else self
 
     @property
     def amount_formula(self) -> str:

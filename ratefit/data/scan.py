@@ -9,6 +9,7 @@ from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock
 from ratefit.data.checks.cells import check_defects
 from ratefit.data.checks.cover import warn_of_earlier_end
 from ratefit.data.checks.latest_year import sum_by_start_month
+from ratefit.data.checks.row_times import place_amounts_in_time, read_row_times
 from ratefit.data.checks.rows import (
     check_empty_variables,
     read_claims,
@@ -60,10 +61,7 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
         matcher = ClaimMatcher(checker, roles.join, plan.claims_table.index.value)
     if roles.claims:
         block.claims = matcher.claim_counts if matcher else read_claims(checker, roles.claims)
-    if roles.exposure_columns:
-        block.exposure = read_exposure(checker)
-    if isinstance(roles.exposure, CoverPeriod):
-        _check_cover(checker, roles.exposure, plan.possible_end_columns)
+    _read_time_on_risk(checker, plan)
     check_empty_variables(checker, (variable.column for variable in plan.variables.values()))
     block.offsets = {column: read_offset(checker, column) for column in plan.offsets}
     block.columns = {name: variable.read(checker) for name, variable in plan.variables.items()}
@@ -75,8 +73,21 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
         matcher.record_matches(plan.count_columns)
     elif roles.amount:
         read_amounts(checker)
+    if roles.timing:
+        place_amounts_in_time(checker, roles.timing)
     _check_other_columns(checker, plan)
     return block
+
+
+def _read_time_on_risk(checker: BlockChecker, plan: ReadPlan) -> None:
+    """Store the rows' exposure, and their days on risk if their claims are to be developed or trended."""
+    roles = plan.roles
+    if roles.exposure_columns:
+        checker.block.exposure = read_exposure(checker)
+    if isinstance(roles.exposure, CoverPeriod):
+        _check_cover(checker, roles.exposure, plan.possible_end_columns)
+    if roles.timing and roles.claims:
+        checker.block.times = read_row_times(checker, roles.timing)
 
 
 def _check_other_columns(checker: BlockChecker, plan: ReadPlan) -> None:
@@ -127,5 +138,6 @@ def encode_block(checked: CheckedBlock, variables: Mapping[str, VariableReader])
         covariates,
         claim_amounts=checked.claim_amounts,
         tag=checked.tag,
+        times=checked.times,
     )
     return records if checked.policy is None else with_policies(records, checked.policy)

@@ -210,7 +210,7 @@ def _summarise_block(block: CheckedBlock, has_exposure_column: bool) -> _BlockSu
 def _largest_amounts_on_rows(block: CheckedBlock) -> list[tuple[float, str]]:
     """Return a block's largest amounts, each with the location of the first row that has it."""
     assert block.claim_amounts is not None
-    rows, _, amounts = block.claim_amounts
+    rows, _, amounts, _ = block.claim_amounts
     return [(amount, block.place.describe_row(int(rows[entry]))) for amount, entry in largest_amounts(amounts)]
 
 

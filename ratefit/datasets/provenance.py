@@ -118,7 +118,8 @@ class Provenance:
         config = read_config(self.record.config, self.families, self.record.group_files)
         if config.peril_config and self.record.peril:
             config = config.peril_config(self.record.peril)
-        config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
+        roles = config.roles.with_timing(projection=self.record.projection)
+        config = replace(config, roles=roles, data=self.spec, claims_data=self.claims.spec if self.claims else None)
         frames = DataOverrides(*(source.check_unchanged() for source in self.sources.values()))
         return DataSources(config, frames, self.record.data.fingerprint)
 

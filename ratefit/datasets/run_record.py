@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pydantic import BaseModel
 
+from ratefit.data.projection import Projection
 from ratefit.datasets.training import TrainingData
 from ratefit.notice_codes import CHECK_CODES, NoticeSeverity
 from ratefit.notices import Notice, NoticePolicy, distinct_messages
@@ -125,6 +126,8 @@ class RunRecord(_Record, frozen=True):
     peril: str | None = None  # in the record of one peril
     perils: list[str] = []  # in the record of a book with perils
     severity: SeverityRecord | None = None
+    projection: Projection | None = None  # the development and the trends
+    rate_level_tables: list[str] = []  # the names of the fit's tables of development, trend and adjustments
     drivers: list[DriverRecord] = []
     warnings: list[str]
     notices: list[NoticeRecord] | None = None  # formats 1 and 2 have only the warnings
@@ -144,6 +147,7 @@ class RunRecord(_Record, frozen=True):
             "claims_file": _claims_record(training),
             "severity_models": [spec.name for spec in config.severity_models],
             "peril": config.roles.peril,
+            "projection": config.roles.projection and config.roles.projection.model_dump(),
         }
         return cls.model_validate(
             {

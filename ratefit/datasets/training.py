@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from ratefit.config.spec import Config
 from ratefit.config.terms import claims_file_columns, expected_column_names, resolve_terms
 from ratefit.data.checks.amounts import unused_recovery_columns
@@ -29,6 +31,7 @@ from ratefit.datasets.sources import (
 )
 from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.io.extract import Extract
+from ratefit.io.files import file_fingerprints, find_files
 from ratefit.io.source import header_spelling
 from ratefit.messages import progress
 from ratefit.notices import Notice
@@ -58,6 +61,7 @@ class TrainingData(NamedTuple):
     notices: list[Notice]
     plan_without_variables: ReadPlan
     auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the config keys that would declare its levels
+    rate_level_tables: Mapping[str, pd.DataFrame] = {}  # those of development and trend, once they are estimated
 
     @property
     def basis(self) -> str:
@@ -65,6 +69,8 @@ class TrainingData(NamedTuple):
         inputs = [self.config.resolved_settings(), self.fingerprint, *self.config.group_files.values()]
         if self.claims:
             inputs.append(self.claims.fingerprint)
+        if (development := self.config.rate_level.development) and development.triangles:
+            inputs += [file_fingerprints(find_files(spec))[0] for spec in development.triangles.values()]
         return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
 
     @property
@@ -202,7 +208,7 @@ class DataSources:
         return tuple(filter(self.extract.can_read, unused_recovery_columns(self.extract.shared_columns, roles)))
 
     def _start_column_to_check(self) -> str | None:
-        """Return the column with the start of cover, unless the tariff has a term for the period, which is checked."""
+        """Return the column with the start of cover, unless the claims are developed or the period is a term."""
         roles, extract = self.config.roles, self.extract
         if isinstance(roles.exposure, CoverPeriod):
             starts = [roles.exposure.start]
@@ -210,7 +216,7 @@ class DataSources:
             named_columns = filter(is_cover_period, extract.shared_columns)
             starts = [name for name in named_columns if extract.is_date_column(name) and extract.can_read(name)]
         rating_columns = [variable.column for variable in self.config.variables.values()]
-        if roles.peril or any(is_cover_period(column) or column in starts for column in rating_columns):
+        if roles.peril or roles.as_of or any(is_cover_period(column) or column in starts for column in rating_columns):
             return None
         return next(iter(starts), None)
 

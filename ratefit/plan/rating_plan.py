@@ -1,10 +1,11 @@
-"""A rating plan holds base rates and rate tables for each peril, followed by an ordered list of adjustments."""
+"""A rating plan holds base rates and rate tables for each peril, then ordered adjustments, and then any loadings."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ratefit.data.by_peril import ByPeril
 from ratefit.plan.adjustments import Adjustment
+from ratefit.plan.loadings import Loadings
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.terms.base import Term
 
@@ -16,6 +17,7 @@ class RatingPlan:
     name: str
     perils: ByPeril[PerilRates]  # the rates before the adjustments
     adjustments: tuple[Adjustment, ...] = ()
+    loadings: Loadings | None = None  # these apply last, to the sum over the perils
 
     @cached_property
     def adjusted(self) -> ByPeril[PerilRates]:

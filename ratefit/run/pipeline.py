@@ -1,13 +1,17 @@
 """Do the jobs that start from a config: a fit, and the refits of `anova` and `select`.
 
-A fit reads the records, fits and reviews the frequency models and then any severity models, combines the two into
-premiums, and tabulates the risk classes. For a book that is split into perils, it does all that for each peril.
+A fit reads the records, develops and trends their claims, fits and reviews the frequency models and then any severity
+models, combines the two into premiums, and tabulates the risk classes. For a book that is split into perils, it does
+all that for each peril.
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
+
+import pandas as pd
 
 from ratefit.analysis.batch_checks import component_check_failures, premium_check_failures
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
@@ -33,6 +37,10 @@ from ratefit.messages import prefix_messages
 from ratefit.notices import Notice, distinct_messages, notice, warn
 from ratefit.parallel.context import job_executor
 from ratefit.parallel.partitions import PartitionLoader
+from ratefit.plan.loadings import GROSS_PREMIUM, Loadings
+from ratefit.rate_level.adjustments import book_adjustments, peril_adjustments
+from ratefit.rate_level.estimate import with_projection
+from ratefit.rate_level.tables import with_peril_column
 from ratefit.rating.peril_totals import total_premiums_table
 from ratefit.store.results import BookResults, PerilResults, RunResults
 from ratefit.store.run_output import new_run_record
@@ -72,8 +80,13 @@ def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
         book = sources.read(executor.load)
         if book.config.peril_config:
             return _fit_book(book, overrides, executor.load)
-        training = apply_auto_binning(book)
+        training = _prepare(book)
         return _fit_peril(training, overrides, timings={"reading": time.perf_counter() - start_time})
+
+
+def _prepare(training: TrainingData) -> TrainingData:
+    """Return one peril's records ready to fit: developed and trended, and with their `auto` variables binned."""
+    return apply_auto_binning(with_projection(training))
 
 
 def run_with_refitters(
@@ -88,7 +101,7 @@ def run_with_refitters(
     """
 
     def run_job(training: TrainingData, already_logged: Sequence[Notice]) -> T:
-        training = apply_auto_binning(training)
+        training = _prepare(training)
         refitters = _build_refitters(training, model_names)
         warn(data_notice for data_notice in training.notices if data_notice not in already_logged)
         return job(training.config, refitters)
@@ -172,6 +185,11 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
     with timed(timings, "checks"):
         notices += selected_tariff_notices(selected, training, frequency.groups, policies)
     record = _with_drivers(record, selected, policies)
+    if rate_level_tables := _rate_level_tables(training, selected):
+        tables |= rate_level_tables
+        record = record.with_fields(rate_level_tables=list(rate_level_tables))
+    if not config.roles.peril:
+        tables["premiums"] = _with_gross_premium(tables["premiums"], config)
     notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
     return PerilResults(
@@ -181,6 +199,25 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
         tariffs=tariffs,
         severities={} if severity is None else severity.tariffs,
     )
+
+
+def _rate_level_tables(training: TrainingData, selected: FittedTariff) -> dict[str, pd.DataFrame]:
+    """Return one peril's tables of development, trend and adjustments, if its config has any key for the rate level."""
+    roles = training.config.roles
+    loadings = Loadings.from_settings(training.config.settings)
+    tables = dict(training.rate_level_tables)
+    if (roles.timing or loadings) and selected.has_premiums:
+        # A peril has no loadings of its own, since they apply to the sum over the perils.
+        tables["adjustments"] = peril_adjustments(selected, training.dataset, None if roles.peril else loadings)
+    return {name: with_peril_column(table, roles.peril) for name, table in tables.items()}
+
+
+def _with_gross_premium(premiums: pd.DataFrame, config: Config) -> pd.DataFrame:
+    """Return the table of `premiums.csv` with the gross premium of each class, if the config has loadings."""
+    loadings = Loadings.from_settings(config.settings)
+    if loadings is None:
+        return premiums
+    return premiums.assign(**{GROSS_PREMIUM: loadings.gross_premium(premiums["premium"].to_numpy(float))})
 
 
 def _fit_component(
@@ -272,7 +309,7 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     """
 
     def fit_one_peril(training: TrainingData) -> tuple[PerilResults, ReadPlan]:
-        training = apply_auto_binning(training)
+        training = _prepare(training)
         return _fit_peril(training, overrides, timings={}), training.plan
 
     fits = for_each_peril(book, overrides, load, fit_one_peril)
@@ -284,7 +321,27 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     premiums = total_premiums_table(book, tariffs, read_plans, load)
     peril_costs = [results.tables["cost"] for results in perils.values()]
     cost = cost_table(book_cost_account(book.dataset.cost_account, peril_costs))
-    return BookResults(record, {"premiums": premiums, "cost": cost}, frames=overrides.frames, members=perils)
+    tables = {"premiums": _with_gross_premium(premiums, book.config), "cost": cost}
+    if rate_level_tables := _book_rate_level_tables(book, perils, read_plans, load):
+        tables |= rate_level_tables
+        record = record.with_fields(rate_level_tables=list(rate_level_tables))
+    return BookResults(record, tables, frames=overrides.frames, members=perils)
+
+
+def _book_rate_level_tables(
+    book: TrainingData, perils: Mapping[str, PerilResults], read_plans: Mapping[str, ReadPlan], load: PartitionLoader
+) -> dict[str, pd.DataFrame]:
+    """Return the perils' rate-level tables one below another. The adjustments end with those of the whole book."""
+    parts = defaultdict(list)
+    for results in perils.values():
+        for name in results.record.rate_level_tables:
+            parts[name].append(results.tables[name])
+    if len(parts.get("adjustments", ())) == len(perils):
+        rates = [(results.selected_tariff.peril_rates, read_plans[name]) for name, results in perils.items()]
+        loadings = Loadings.from_settings(book.config.settings)
+        totals = book_adjustments(book, parts["adjustments"], rates, loadings, load)
+        parts["adjustments"].append(with_peril_column(totals, None))
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def _book_notices(book: TrainingData, perils: Mapping[str, PerilResults]) -> list[Notice]:

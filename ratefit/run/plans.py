@@ -1,6 +1,7 @@
 """Build the rating plans that price for a run, from the selected or the named models of each peril."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from ratefit.analysis.components import FREQUENCY, SEVERITY, model_names_by_component
@@ -34,6 +35,13 @@ def select_plans(results: RunResults, model_names: Sequence[str], needs_risk_lev
         for name in model_names:
             check_model_name(name, results.model_names, "plan")
         return [FittedPlan(results.plan, ByPeril({}))]
+    plans = _select_pure_premium_plans(results, model_names, needs_risk_level)
+    return [fitted._replace(plan=replace(fitted.plan, loadings=results.loadings)) for fitted in plans]
+
+
+def _select_pure_premium_plans(
+    results: RunResults, model_names: Sequence[str], needs_risk_level: bool
+) -> list[FittedPlan]:
     files = results.perils.map(lambda peril: FittedFile.from_run_record(peril.stored_record))
     if only_peril := results.perils.unsplit_member:
         return [

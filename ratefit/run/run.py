@@ -71,6 +71,14 @@ class Run:
     premium_relativities = _table_property("premium_relativities")
     cost = _table_property("cost")
 
+    # Only a run whose config has keys for the rate level has these tables.
+    development = _table_property("development")
+    triangles = _table_property("triangles")
+    ultimates = _table_property("ultimates")
+    trend = _table_property("trend")
+    trend_points = _table_property("trend_points")
+    adjustments = _table_property("adjustments")
+
     def __init__(self, results: RunResults, config: Config | None = None) -> None:
         self._results = results
         self._config = config

@@ -16,12 +16,13 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.provenance import Provenance
 from ratefit.errors import RatefitError
 from ratefit.glm.result import CoefficientState, FitStatus
+from ratefit.plan.loadings import Loadings
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.rating.peril_totals import class_titles, joined_model_name
 from ratefit.store import run_folder
 from ratefit.store.formats.model_file import dump_model, model_file_name, peril_folder
 from ratefit.store.run_folder import MANIFEST_FILE, RUN_FILE, Manifest
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES, ModelFiles, RunOutput
+from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RATE_LEVEL_TABLES, ModelFiles, RunOutput
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, select_tariff, select_tariff_or_fallback
 from ratefit.tariff.tables.classes import ClassColumns
@@ -39,6 +40,17 @@ class RunResults(RunOutput):
     @abstractmethod
     def variable_titles(self, model: str | None) -> dict[str, str]:
         """Return the rating variables of a model, or of all models, each with its column in `premiums.csv`."""
+
+    @property
+    def rate_level_table_names(self) -> list[str]:
+        return self.record.rate_level_tables if self.stored_record else []
+
+    @property
+    def loadings(self) -> Loadings | None:
+        """The loadings of a whole run. The run of one peril has none, since they apply to the sum over the perils."""
+        if self.stored_record is None or self.record.peril:
+            return None
+        return Loadings.from_settings(self.record.config)
 
     @property
     def model_names(self) -> list[str]:
@@ -74,9 +86,9 @@ class PerilResults(RunResults):
 
     @property
     def fit_table_names(self) -> tuple[str, ...]:
-        if self.severities:
-            return (*FIT_TABLES, *COST_TABLES)
-        return _FORMAT_1_TABLES if self.is_format_1 else FIT_TABLES
+        if self.is_format_1:
+            return _FORMAT_1_TABLES
+        return (*FIT_TABLES, *(COST_TABLES if self.severities else ()), *self.rate_level_table_names)
 
     @property
     def provenance(self) -> Provenance:
@@ -141,7 +153,7 @@ class PerilResults(RunResults):
             facts += [rounded.tolist(), figures, tariff.controls]
             if tariff.cost:
                 facts.append(f"{tariff.cost.severity.name} {tariff.load:.7g}")
-        return facts
+        return [*facts, *filter(None, [self.loadings and self.loadings.describe()])]
 
     def _class_columns(self) -> Mapping[str, bool]:
         return ClassColumns(self.tariffs.values()).holds_text
@@ -165,15 +177,15 @@ class BookResults(RunResults):
 
     @property
     def fit_table_names(self) -> tuple[str, ...]:
-        return (*FIT_TABLES, *COST_TABLES)
+        return (*FIT_TABLES, *COST_TABLES, *self.rate_level_table_names)
 
     @property
     def provenance(self) -> Provenance:
         return Provenance(self.record, self.folder, [], self.frames, {})
 
     def table(self, name: str) -> pd.DataFrame:
-        """Return the book's totals for `premiums` and `cost`, and otherwise the perils' tables one below another."""
-        if name in ("premiums", "cost"):
+        """Return a table that the book has of its own, or else the perils' tables one below another."""
+        if name in ("premiums", "cost", *RATE_LEVEL_TABLES):
             return super().table(name)
         return stack_tables(self.perils.map(lambda peril: peril.table(name)), "peril")
 
@@ -196,7 +208,8 @@ class BookResults(RunResults):
         return class_titles(self.perils.map(lambda peril: peril.selected_tariff))
 
     def _identifying_facts(self) -> list[object]:
-        return [(name, peril.fit_id) for name, peril in self.members.items()]
+        facts: list[object] = [(name, peril.fit_id) for name, peril in self.members.items()]
+        return [*facts, *filter(None, [self.loadings and self.loadings.describe()])]
 
     def _class_columns(self) -> Mapping[str, bool]:
         return dict.fromkeys(self._class_titles().values(), True)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 # Every fit writes FIT_TABLES. A fit with a severity model writes COST_TABLES too, and `scale` writes SCALE_TABLES.
 FIT_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
 COST_TABLES = (*(f"severity_{name}" for name in COMPONENT_TABLES), "premium_relativities", "cost")
+# A fit writes those of these that its keys for the rate level call for.
+RATE_LEVEL_TABLES = ("development", "triangles", "ultimates", "trend", "trend_points", "adjustments")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID_KEY = "fit_id"  # the column or JSON key in which a derived table names its fit
 _IMPACT_FILE = "impact.json"

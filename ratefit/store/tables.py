@@ -29,12 +29,15 @@ _NEEDS_QUOTES = '[",;\t\r\n]'
 
 # The columns of ratefit's own tables that are not floating-point numbers.
 _TEXT_COLUMNS = (
+    "accident_year",
     "against",
     "effect",
     "family",
     "fit_id",
     "item",
     "level",
+    "measure",
+    "step",
     "link",
     "method",
     "model",

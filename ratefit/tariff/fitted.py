@@ -136,6 +136,12 @@ class FittedTariff:
         """The large-loss load, or 1 if there is no severity."""
         return self.cost.load if self.cost else 1.0
 
+    @property
+    def level_variance(self) -> float:
+        """What development and trend add to the variance of every log premium. It is counted with the frequency."""
+        roles = self.model.roles
+        return roles.projection.level_variance if roles.projection and roles.component is Component.FREQUENCY else 0.0
+
     @cached_property
     def variables(self) -> dict[str, Term]:
         """The rating variables and control variables of both components."""
@@ -268,11 +274,15 @@ class FittedTariff:
     def forecast(self, records: Records) -> tuple[Array, list[Array]]:
         """Return the mean parameter per unit of exposure, and a list of the other linear predictors.
 
-        Unlike in pricing, a control variable keeps each record's actual value, if the records have that variable.
+        Unlike in pricing, a control variable keeps each record's actual value, if the records have that variable. With
+        development and trend, the claims are those that should have been reported by now for the record's own dates.
         """
         covariates = records.covariates.with_missing_controls(self.model.variables)
         log_rate, *other_predictors = self.model.predictors(covariates)
-        return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), other_predictors
+        offset = records.offset(self.model.offset)
+        if self.model.roles.component is Component.FREQUENCY:
+            offset = offset * records.claims_offset
+        return np.exp(log_rate) * self.rebalance_factor * offset, other_predictors
 
     def expected(self, records: Records) -> Array:
         """Return the expected claims per unit of exposure under `forecast`, or for a severity the cost of a claim."""

@@ -19,8 +19,8 @@ _ROWS_PER_BATCH = 4000  # this bounds the memory of the gradients, which have a 
 def log_premium_variance(tariff: FittedTariff, covariates: Covariates) -> Array:
     """Return the variance of the estimated log premium of each policy.
 
-    The likelihoods of the frequency and the severity share no parameter, so their variances are added, along with that
-    of the large-loss load.
+    The likelihoods of the frequency and the severity share no parameter, so their variances are added, along with those
+    of the large-loss load and of any development and trend.
     """
     covariates = tariff.at_controls(covariates)
     # Without numeric variables, all the policies in a risk class have the same variance.
@@ -33,7 +33,7 @@ def log_premium_variance(tariff: FittedTariff, covariates: Covariates) -> Array:
         variance = variance.take(covariates.class_by_row)
     if tariff.cost:
         variance = variance + log_premium_variance(tariff.cost.severity, covariates) + tariff.cost.load_variance
-    return variance
+    return np.asarray(variance + tariff.level_variance)
 
 
 def premium_limits(perils: Iterable[tuple[Array, Array]]) -> Mapping[str, Array]:

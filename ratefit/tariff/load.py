@@ -5,6 +5,7 @@ The severity is fitted to capped amounts and without nil claims, so
     load = (uncapped amount / capped amount) x (claims with a cost / all claims)
 
 Under `recoveries: net`, the uncapped amount is net of the claims with a negative total, and those count as nil claims.
+With development and trend, the amounts and the claims with a cost are the projected ones.
 """
 
 from collections.abc import Sequence
@@ -63,10 +64,10 @@ def _load_variance(sums: _ClaimSums) -> float:
 
 
 def _claim_sums(policies: Records, cap: float | None) -> _ClaimSums:
-    assert policies.claim_amounts is not None
-    policy_row, claims, amount = policies.claim_amounts
-    columns = np.array([amount, claims, policies.claim_amounts.capped(cap), claims * (amount > 0)])
-    weight = policies.weight[policy_row]
+    amounts = policies.claim_amounts
+    assert amounts is not None
+    columns = np.array([amounts.projected, amounts.claims, amounts.capped(cap), amounts.claims_with_cost])
+    weight = policies.weight[amounts.row]
     return _ClaimSums(columns @ weight, columns * weight @ columns.T)
 
 

@@ -71,7 +71,7 @@ def _count_negative_placeholders(policies: Records) -> Array:
 def _single_claim_amounts(policies: Records) -> tuple[list[Array], float]:
     """Return a block's positive amounts for entries with at most a few claims, and its whole positive cost."""
     assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
+    row, claims, amount, _ = policies.claim_amounts
     return [amount[(amount > 0) & (claims <= _MAX_CLAIMS_IN_ROW)]], float(policies.weight[row] @ amount.clip(min=0))
 
 
@@ -188,7 +188,7 @@ def _level_sums(
     The largest claim of each group is in a list, so that adding up the blocks collects them.
     """
     assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
+    row, claims, amount, _ = policies.claim_amounts
     rows_of_claims = policies.take_without_amounts(row)
     columns = (claims, policies.claim_amounts.capped(cap), claims * np.nan_to_num(severity.expected(rows_of_claims)))
     sums = []

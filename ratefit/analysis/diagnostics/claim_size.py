@@ -41,7 +41,7 @@ def claim_size_notices(tariff: FittedTariff, policies: Dataset, cap: float | Non
 def _sums_by_experience(records: Records, tariff: FittedTariff, cap: float | None) -> Array:
     """Return the `ratio_sums` of a block's capped cost, with the policies binned by their experience."""
     assert tariff.cost is not None and records.claim_amounts is not None
-    row, claims, _ = records.claim_amounts
+    row, claims = records.claim_amounts.row, records.claim_amounts.claims
     severities = np.nan_to_num(tariff.cost.severity.expected(records.take_without_amounts(row)))
     actual_cost, expected_cost = (
         records.sum_by_unit(sum_by(row, cost, len(records)))

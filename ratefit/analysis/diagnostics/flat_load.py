@@ -8,6 +8,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.groups import VariableGroups
 from ratefit.arrays import Array, sum_by
+from ratefit.data.costs import ClaimAmounts
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
@@ -160,8 +161,9 @@ def _worst_level(
 def _block_sums(policies: Records, groups: Sequence[VariableGroups], cap: float | None) -> tuple[_GroupSums, ...]:
     """Return one block's sums for each variable."""
     assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
-    capped_cost = policies.claim_amounts.capped(cap)
+    # The amounts are not developed, so that a claim below the cap has no excess.
+    row, claims, amount = policies.claim_amounts.row, policies.claim_amounts.claims, policies.claim_amounts.trended
+    capped_cost = ClaimAmounts(row, claims, amount).capped(cap)
     excess = amount.clip(min=0) - capped_cost
     is_nil, is_single = amount <= 0, claims == 1
     columns = (claims, claims * is_nil, is_single, is_single & is_nil, capped_cost, excess, excess > 0)

@@ -97,6 +97,6 @@ class LossDistribution(NamedTuple):
 
 
 def _block_amounts(policies: Records) -> list[Array]:
-    assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
-    return [np.array([amount, claims, policies.weight[row]])]
+    amounts = policies.claim_amounts
+    assert amounts is not None
+    return [np.array([amounts.trended, amounts.claims, policies.weight[amounts.row]])]

@@ -81,10 +81,9 @@ class _CappedCosts(NamedTuple):
 
 def _capped_costs(amounts: ClaimAmounts | None, row_count: int, cap: float | None) -> _CappedCosts:
     amounts = amounts or ClaimAmounts(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
-    row, claims, amount = amounts
     return _CappedCosts(
-        claims=sum_by(row, claims * (amount > 0), row_count),
-        cost=sum_by(row, amounts.capped(cap), row_count),
+        claims=sum_by(amounts.row, amounts.claims_with_cost, row_count),
+        cost=sum_by(amounts.row, amounts.capped(cap), row_count),
     )
 
 

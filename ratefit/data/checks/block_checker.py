@@ -21,6 +21,7 @@ from ratefit.data.costs import ClaimAmounts, ClaimTotals
 from ratefit.data.faults import MAX_LINES_LISTED, Fault, Faults
 from ratefit.data.roles import ColumnRoles
 from ratefit.data.row_corrections import BlockCorrections
+from ratefit.data.times import RowTimes
 from ratefit.errors import quoted
 from ratefit.io.cells import CellBlock, ParsedLabels, ParsedNumbers, RowLocations
 from ratefit.io.layout import fold_case
@@ -80,6 +81,7 @@ class CheckedBlock:
         matches: The outcome of the join, if there is a claims file.
         is_uncovered: A mask of the rows that are not covered for the peril, if the peril has conditions of cover.
         uncovered_labels: In a file to price, the (column, label) pairs that left rows without cover.
+        times: The rows' days on risk and their offsets, if the book is developed or trended.
     """
 
     place: RowLocations
@@ -107,6 +109,7 @@ class CheckedBlock:
     is_uncovered: Array | None = None
     uncovered_labels: set[tuple[str, str]] = field(default_factory=set)
     tag: Array | None = None
+    times: RowTimes | None = None
 
     @cached_property
     def used_rows(self) -> Array | slice:

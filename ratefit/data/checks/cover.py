@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.calendar_time import day_at, day_of
 from ratefit.data.checks.block_checker import BlockChecker
-from ratefit.data.roles import CoverPeriod
+from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.errors import quoted
-from ratefit.io.parse.dates import DAYS_PER_YEAR, parse_unambiguous_date, to_days, today
+from ratefit.io.parse.dates import DAYS_PER_YEAR, iso_date, to_days, today
 from ratefit.wording import under_section
 
 _MAX_COVER_YEARS = 100
@@ -46,17 +47,43 @@ def read_cover_dates(checker: BlockChecker, period: CoverPeriod) -> CoverDates:
     stop = np.fmin.reduce([end.values for end in ends]) + extra_day
     if period.further_ends:
         stop = np.maximum(stop, start)  # A policy that is cancelled before it starts has no cover.
-    # In a file to price, the cover is still to come, and so is not cut off.
-    cut_off_day = parse_unambiguous_date(period.until) if period.until and checker.roles.claims else None
-    if cut_off_day is not None:
+    cut_off_day, cut_off_stop = _cut_off(checker.roles, period)
+    if cut_off_day < np.inf:
         stop = np.where(np.all([end.is_empty for end in ends], axis=0), np.inf, stop)
     if period.end in checker.corrections.values:
         stop = np.fmin(stop, checker.corrections.values[period.end])
-    if cut_off_day is None:
+    if cut_off_day == np.inf:
         return CoverDates(start, stop, np.inf, stop)
     # Cover that starts after the cut-off is left with no exposure.
-    is_cut_off = stop > cut_off_day + extra_day
-    return CoverDates(start, stop, cut_off_day, np.where(is_cut_off, np.maximum(cut_off_day + extra_day, start), stop))
+    return CoverDates(start, stop, cut_off_day, np.where(stop > cut_off_stop, np.maximum(cut_off_stop, start), stop))
+
+
+def _cut_off(roles: ColumnRoles, period: CoverPeriod) -> tuple[float, float]:
+    """Return the last day whose claims count and the first day without exposure, or infinities if there is no cut-off.
+
+    `until` counts as an end date does, whereas the day of `as_of` is always on risk. The earlier of the two applies.
+    """
+    cut_offs = [(np.inf, np.inf)]
+    if not roles.claims:  # In a file to price, the cover is still to come.
+        return cut_offs[0]
+    if period.until and period.until != roles.as_of:
+        cut_offs.append((day_of(period.until), day_of(period.until) + period.inclusive))
+    if roles.as_of:
+        cut_offs.append((day_of(roles.as_of), day_of(roles.as_of) + 1))
+    return min(cut_offs)
+
+
+def read_calendar_years(checker: BlockChecker, column: str, key: str) -> tuple[Array, Array]:
+    """Return 1 January of each row's year and of the next, or NaN where the cell is not a year.
+
+    `key` is the config key that names the column, for the advice on such a cell.
+    """
+    year = checker.read_numbers(column, "Give each row its year.")
+    is_not_year = (year % 1 > 0) | (year < 1000) | (year > 9999)
+    checker.add_fault(column, is_not_year, "{} is not a year", f"{key} names a column of calendar years.")
+    is_year = ~is_not_year & ~np.isnan(year)
+    years, positions = np.unique(np.where(is_year, year, 2000), return_inverse=True)
+    return np.where(is_year, day_at(years)[positions], np.nan), np.where(is_year, day_at(years + 1)[positions], np.nan)
 
 
 def read_years_of_cover(checker: BlockChecker, period: CoverPeriod) -> Array:
@@ -74,8 +101,10 @@ def read_years_of_cover(checker: BlockChecker, period: CoverPeriod) -> Array:
         is_unreadable |= end.is_unreadable
     if has_claims:
         checker.add_fault(period.end, np.isnan(dates.stop) & ~is_unreadable, "the cell is empty", _UNTIL_ADVICE)
-    is_cut_off = dates.stop > dates.cut_off_day + period.inclusive
-    checker.add_notice("cover-cut-off", period.end, is_cut_off, f"cover is cut off at {period.until}", "")
+    if dates.cut_off_day < np.inf:
+        is_cut_off = dates.stop > _cut_off(checker.roles, period)[1]
+        problem = f"cover is cut off at {iso_date(dates.cut_off_day)}"
+        checker.add_notice("cover-cut-off", period.end, is_cut_off, problem, "")
 
     years = (dates.earned_stop - dates.start) / DAYS_PER_YEAR
     problem = f"{{}} is over {_MAX_COVER_YEARS} years after the date in {quoted(period.start)}"

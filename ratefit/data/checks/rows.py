@@ -137,7 +137,7 @@ def read_exposure(checker: BlockChecker) -> Array:
 
 def _is_cut_off(roles: ColumnRoles) -> bool:
     """Return whether cover after some date has no exposure, so that its claims are rightly left out with it."""
-    return isinstance(roles.exposure, CoverPeriod) and bool(roles.exposure.until)
+    return isinstance(roles.exposure, CoverPeriod) and bool(roles.exposure.until or roles.as_of)
 
 
 def _read_exposure_column(checker: BlockChecker, column: str) -> Array:

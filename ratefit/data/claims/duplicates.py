@@ -17,7 +17,7 @@ from ratefit.data.costs import MATERIAL_SHARE, ClaimTotals
 from ratefit.errors import RatefitError, counted
 from ratefit.notices import Notice, notice
 
-_DETAILS = ["amount", "day", "dates"]  # Two claims of one policy agree in these only by chance.
+_DETAILS = ["amount", "day", "reported", "booked", "dates"]  # Two claims of one policy agree in these only by chance.
 _SIGNIFICANCE = 1e-3
 _MAX_FALL_IN_COST = 0.05  # Reserves are seldom released by more than this share of the whole cost.
 
@@ -51,13 +51,15 @@ def drop_duplicates(rows: pd.DataFrame, layout: ClaimsLayout, name: str) -> tupl
     return rows[~is_dropped], [notice("duplicates-dropped", message), *notices]
 
 
-def _find_earlier_valuations(rows: pd.DataFrame, codes: Array) -> Array:
-    """Return a mask of all but the latest row of each claim.
-
-    Rows are ordered by any date of valuation, then by the latest loss in their file, and then as they were read.
-    """
+def valuation_order(rows: pd.DataFrame) -> Array:
+    """Return the rows' positions by any date of valuation, then by the latest loss in their file, and then as read."""
     latest_loss_in_file = rows.groupby("file")["day"].transform("max").fillna(0)
-    order = np.lexsort((latest_loss_in_file, rows["valued"]))
+    return np.asarray(np.lexsort((latest_loss_in_file, rows["valued"])))
+
+
+def _find_earlier_valuations(rows: pd.DataFrame, codes: Array) -> Array:
+    """Return a mask of all but the latest row of each claim."""
+    order = valuation_order(rows)
     is_earlier = np.empty(len(rows), dtype=bool)
     is_earlier[order] = pd.Series(codes[order]).duplicated(keep="last")
     return is_earlier

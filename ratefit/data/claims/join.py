@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker
-from ratefit.data.checks.cover import read_cover_dates
+from ratefit.data.checks.cover import read_calendar_years, read_cover_dates
 from ratefit.data.claims.keys import display_key, normalise_keys, read_join_keys
 from ratefit.data.claims_table import (
     MAX_DAY_SPAN,
@@ -29,8 +29,8 @@ from ratefit.data.claims_table import (
 from ratefit.data.costs import ClaimAmounts
 from ratefit.data.faults import Fault
 from ratefit.data.roles import ClaimsJoin, CoverPeriod
+from ratefit.data.times import AmountTimes
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.io.parse.dates import DAY_ZERO
 
 # A block may have this many matches for each claim of the file, and this many more, before its key is refused.
 _MAX_MATCHES_PER_CLAIM = 10
@@ -121,8 +121,12 @@ class ClaimMatcher:
         cells, block = self._checker.cells, self._checker.block
         is_used = block.is_used[self._matches.row]
         in_use = self._matches.select(is_used)
+        times = None
+        if block.times is not None and self._join.date:
+            days = self._index.days[in_use.claim]
+            times = AmountTimes.from_days(in_use.claim, days, days + 1)
         block.claim_amounts = ClaimAmounts(
-            in_use.row, self._index.counts[in_use.claim], self._index.amounts[in_use.claim]
+            in_use.row, self._index.counts[in_use.claim], self._index.amounts[in_use.claim], times
         )
         block.matches = ClaimMatches(
             in_use=[MatchedClaims(in_use.claim, block.place.select_rows(in_use.row))],
@@ -209,26 +213,11 @@ def _read_cover_dates(checker: BlockChecker, join: ClaimsJoin) -> _CoverDates:
     if not join.date:
         return _CoverDates(np.zeros(len(cells)), np.zeros(len(cells)))
     if join.year:
-        return _read_calendar_years(checker, join.year)
+        start, stop = read_calendar_years(checker, join.year, "`year` under `claims`")
+        return _CoverDates(start, stop - 1)
     assert isinstance(period, CoverPeriod)
     dates = read_cover_dates(checker, period)
     return _CoverDates(dates.start, np.minimum(dates.stop - 1, _OPEN_END_DAY), dates.cut_off_day)
-
-
-def _read_calendar_years(checker: BlockChecker, column: str) -> _CoverDates:
-    """Return 1 January and 31 December of each row's year, or NaN where the cell is not a year."""
-    year = checker.read_numbers(column, "Give each row its year.")
-    is_not_year = (year % 1 > 0) | (year < 1000) | (year > 9999)
-    checker.add_fault(
-        column, is_not_year, "{} is not a year", "`year` under `claims` names a column of calendar years."
-    )
-    is_year = ~is_not_year & ~np.isnan(year)
-    years_since_1970 = np.where(is_year, year, 1970) - 1970  # NumPy's dates count from 1970.
-
-    def new_years_day(years: Array) -> Array:
-        return np.where(is_year, (years.astype("datetime64[Y]") - DAY_ZERO).astype(float), np.nan)
-
-    return _CoverDates(new_years_day(years_since_1970), new_years_day(years_since_1970 + 1) - 1)
 
 
 def _are_equal(first: pa.Array, second: pa.Array) -> Array:

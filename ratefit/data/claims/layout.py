@@ -55,11 +55,25 @@ class ClaimsLayout(NamedTuple):
     def checked_columns(self) -> list[str]:
         """The columns whose cells go into the claims, and so must have no defects."""
         join = self.join
-        return [*join.claims_key_columns, *self.summed_columns, *filter(None, (join.date, join.peril_column))]
+        return [*join.claims_key_columns, *self.summed_columns, *join.date_columns, *filter(None, [join.peril_column])]
+
+    @property
+    def booking_column(self) -> str | None:
+        """The column that dates each change in a claim's cost: `booked`, or else the date of each valuation."""
+        return self.join.booked or (self.valuation_column if self.join.duplicates == "latest" else None)
+
+    @property
+    def has_booking_dates(self) -> bool:
+        return self.booking_column is not None
 
     @property
     def summed_columns(self) -> list[str]:
         return [*self.roles.amount, *filter(None, [self.join.count])]
+
+
+def is_valuation_date(name: str) -> bool:
+    """Return whether a column is named as the date of a valuation or of an extract."""
+    return bool(re.search(_VALUATION_DATE, name_words(name)))
 
 
 def is_limit_on_amount(condition: Condition, roles: ColumnRoles) -> bool:
@@ -77,7 +91,12 @@ def resolve_layout(extract: Extract, roles: ColumnRoles) -> ClaimsLayout:
     """Return the layout of a claims file under the book's roles."""
     join = roles.join
     assert join is not None
-    named_columns = (*roles.amount, *join.claims_key_columns, *filter(None, (join.date, join.count, join.peril_column)))
+    named_columns = (
+        *roles.amount,
+        *join.claims_key_columns,
+        *join.date_columns,
+        *filter(None, (join.count, join.peril_column)),
+    )
     used_titles = {header_spelling(extract.header, column) for column in named_columns}
     other_columns = [column for column in extract.shared_columns if column not in used_titles]
     if join.id:
@@ -102,10 +121,10 @@ def resolve_layout(extract: Extract, roles: ColumnRoles) -> ClaimsLayout:
     valuation_columns = [
         column
         for column in other_columns
-        if re.search(_VALUATION_DATE, name_words(column))
-        and extract.is_date_column(column)
-        and extract.can_read(column)
+        if is_valuation_date(column) and extract.is_date_column(column) and extract.can_read(column)
     ]
+    if join.booked and (join.duplicates == "latest" or is_valuation_date(join.booked)):
+        valuation_columns = [join.booked]
     return ClaimsLayout(
         roles=roles,
         join=replace(join, where=row_conditions),

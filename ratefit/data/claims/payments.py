@@ -20,6 +20,7 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.notices import Notice, notice
 
 _RUNNING_TOTAL_IN_NAME = r"incurred|ultimate|\bcum|to date|reserve|outstanding"
+_CHANGE_IN_NAME = r"\b(change|chg|movement|mvt|delta|incr\w*|diff\w*|trans\w*|txn|variation)\b"
 _MIN_ROWS_FOR_PATTERN = 10
 _MAX_EQUAL_PAYMENT_SHARE = 0.02  # Up to this share of a claim's later rows may repeat an amount by chance.
 
@@ -95,7 +96,7 @@ def check_rows_are_payments(
     if not later_rows:
         return
     copies = np.flatnonzero(payments.duplicated() & (payments["amount"] != 0))
-    if running_totals := [name for name in amount_columns if re.search(_RUNNING_TOTAL_IN_NAME, name_words(name))]:
+    if running_totals := list(filter(is_running_total, amount_columns)):
         symptom = f"{quoted(running_totals[0])} is named as a running total"
     elif later_rows >= _MIN_ROWS_FOR_PATTERN and _is_one_row_per_extract(rows, payments["claim"]):
         symptom = "no claim has two rows in one file or at one date of valuation"
@@ -110,6 +111,12 @@ def check_rows_are_payments(
         "`duplicates: latest` keeps only the last valuation of each claim. If they are payments, `duplicates: drop` "
         "leaves out copies.",
     )
+
+
+def is_running_total(name: str) -> bool:
+    """Return whether a column is named as a claim's total so far, such as `incurred`, and not as a change in that."""
+    words = name_words(name)
+    return bool(re.search(_RUNNING_TOTAL_IN_NAME, words)) and not re.search(_CHANGE_IN_NAME, words)
 
 
 def _is_one_row_per_extract(rows: pd.DataFrame, claims: pd.Series) -> bool:

@@ -9,6 +9,8 @@ The file's rows are first read into a table with these columns:
     has_empty_key   whether a column of that key is empty
     day             the day of the loss, or 0 if the join has no date
     valued          the day at which the row values its claim, or 0 if the file does not say
+    reported        the day on which the claim was reported, or NaN if the file does not say
+    booked          the day of the transaction or valuation, or NaN if the file does not say
     claims, amount  the number of claims, which is 1 without a `count`, and their amount
     peril           the peril's name, or "" if the book has no perils
     dates, others   hashes of the claim's further dates, and of all its further columns, by which copies are found
@@ -37,6 +39,13 @@ from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
 from ratefit.data.checks.cells import check_defects, read_identifiers
 from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import select_rows
+from ratefit.data.claims.bookings import (
+    booking_history,
+    counted_bookings,
+    valuation_notices,
+    value_claims,
+    with_bookings,
+)
 from ratefit.data.claims.counts import uncounted_claim_notices
 from ratefit.data.claims.duplicates import drop_duplicates, duplicate_notices, find_copies
 from ratefit.data.claims.keys import hash_rows, read_join_keys
@@ -61,7 +70,7 @@ from ratefit.io.layout import totals_row_error
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute, job_executor, submit
-from ratefit.parallel.partitions import Remote
+from ratefit.parallel.partitions import Remote, add_results
 
 
 class _ClaimRows(NamedTuple):
@@ -85,6 +94,7 @@ class _SelectedClaims(NamedTuple):
 
     claims: pd.DataFrame
     summary: _ClaimsSummary
+    history: pd.DataFrame | None = None  # the bookings, if the claims are valued at a date
 
 
 def read_claims_table(extract: Extract, roles: ColumnRoles) -> ClaimsTable:
@@ -98,6 +108,8 @@ def read_claims_table(extract: Extract, roles: ColumnRoles) -> ClaimsTable:
         name=extract.name,
         claims=claims,
         index=submit(ClaimsIndex.from_claims, claims, layout.date_key_columns),
+        history=submit(lambda selection: selection.history, selected),
+        has_booking_dates=layout.has_booking_dates,
         date_key_columns=layout.date_key_columns,
         perils=perils,
         in_file=summary.in_file,
@@ -119,7 +131,7 @@ def _read_rows(extract: Extract, layout: ClaimsLayout) -> Remote[_ClaimRows]:
         *filter(None, [layout.valuation_column]),
         *layout.compared_columns,
     ]
-    date_columns = [*layout.date_key_columns, *filter(None, [join.date, layout.valuation_column])]
+    date_columns = [*layout.date_key_columns, *join.date_columns, *filter(None, [layout.valuation_column])]
     pieces = plan.pieces(extract, list(dict.fromkeys(columns)), numeric=layout.summed_columns, dated=date_columns)
     with job_executor() as executor:
         return executor.load(pieces).reduce_remote(_read_block, plan.roles, layout)
@@ -133,10 +145,7 @@ def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _
     select_rows(checker)
     check_defects(checker, layout.checked_columns, layout.summed_columns)
     keys = read_join_keys(checker, join.claims_key_columns, layout.date_key_columns)
-    days = np.zeros(len(cells))
-    if join.date:
-        advice = "Fill it in, or leave out such rows with `where` under `claims`."
-        days = checker.check_numbers(join.date, cells.days(join.date), advice, dated=True)
+    days = _read_days(checker, join.date) if join.date else np.zeros(len(cells))
     claims, amount = _read_claims_and_amount(checker, layout)
     for column in layout.possible_recovery_columns:
         warn_of_unused_recoveries(checker, column, layout.roles)
@@ -153,6 +162,10 @@ def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _
         "has_empty_key": keys.is_empty,
         "day": days,
         "valued": np.nan_to_num(cells.days(layout.valuation_column).values) if layout.valuation_column else 0.0,
+        "reported": _read_days_after_loss(checker, join.reported, days, join),
+        "booked": _read_days_after_loss(
+            checker, layout.booking_column if layout.roles.as_of else join.booked, days, join
+        ),
         "claims": claims,
         "amount": amount,
         "peril": _read_perils(checker, join).to_pandas(),
@@ -165,6 +178,28 @@ def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _
     for column in layout.possible_count_columns:
         table[f"count {column}"] = cells.numbers(column).values
     return _ClaimRows([pd.DataFrame(table)], block.faults, block.file_stats)
+
+
+def _read_days(checker: BlockChecker, column: str) -> Array:
+    advice = "Fill it in, or leave out such rows with `where` under `claims`."
+    return checker.check_numbers(column, checker.cells.days(column), advice, dated=True)
+
+
+def _read_days_after_loss(
+    checker: BlockChecker, column: str | None, loss_days: Array, join: ClaimsJoin
+) -> Array | float:
+    """Return a column of dates that cannot precede the loss, such as that of the report, or NaN if there is none."""
+    if column is None:
+        return np.nan
+    days = _read_days(checker, column)
+    if join.date:
+        problem = f"{{}} is before the date of the loss, in {quoted(join.date)}"
+        advice = (
+            "Check that the columns are not swapped, and that both have the same order of day and month. Then correct "
+            f'the dates, or leave out such rows with `where` under `claims`, as "{column} >= {join.date}".'
+        )
+        checker.add_fault(column, days < loss_days, problem, advice, listing=True)
+    return days
 
 
 def _read_claims_and_amount(checker: BlockChecker, layout: ClaimsLayout) -> tuple[Array, Array]:
@@ -211,23 +246,50 @@ def _select_claims(file_rows: _ClaimRows | None, name: str, spec: DataSpec, layo
     if spec.footer_rows is None:
         _refuse_totals_row(rows)
     rows = rows[(rows["claims"] != 0) | (rows["amount"] != 0)]  # A row with a `count` of 0 holds nothing.
-    if join.duplicates in ("drop", "latest"):
+    if join.duplicates == "drop":
         rows, dropping_notices = drop_duplicates(rows, layout, name)
         notices += dropping_notices
+    as_of = layout.roles.as_of
+    if as_of:
+        rows = with_bookings(rows, layout)
+    claims, combining_notices = _combine_rows(rows, name, layout)
+    notices += combining_notices
+    if not as_of:
+        return _split_claims(_apply_total_conditions(claims, layout), name, layout, notices)
+
+    bookings = counted_bookings(rows[rows["peril"] == join.peril] if join.peril else rows, layout)
+    claims, later = value_claims(claims, bookings, as_of, name)
+    claims = _apply_total_conditions(claims, layout)
+    if not join.peril:
+        notices += valuation_notices(claims, later, layout, as_of)
+    claims, (in_file, set_aside, notices), _ = _split_claims(claims, name, layout, notices)
+    summary = _ClaimsSummary(add_results(in_file, later), add_results(set_aside, later), notices)
+    return _SelectedClaims(claims, summary, booking_history(claims, bookings, as_of))
+
+
+def _combine_rows(rows: pd.DataFrame, name: str, layout: ClaimsLayout) -> tuple[pd.DataFrame, list[Notice]]:
+    """Return one row for each claim of the peril, which is its latest valuation or the sum of its payments."""
+    join = layout.join
+    notices: list[Notice] = []
+    if join.duplicates == "latest":
+        rows, notices = drop_duplicates(rows, layout, name)
     if join.peril:
         rows = rows[rows["peril"] == join.peril]
     else:
         notices += _check_rows(rows[rows["is_used"]], layout)
     if layout.sums_payments:
-        rows = sum_payments(rows, join)
-    else:
-        for column in layout.number_columns:
-            refuse_repeated_claim_numbers(rows[rows["is_used"]], column, find_copies(rows[rows["is_used"]]))
+        return sum_payments(rows, join), notices
+    for column in layout.number_columns:
+        refuse_repeated_claim_numbers(rows[rows["is_used"]], column, find_copies(rows[rows["is_used"]]))
+    return rows, notices
 
+
+def _apply_total_conditions(claims: pd.DataFrame, layout: ClaimsLayout) -> pd.DataFrame:
+    """Return the claims with those whose total fails a condition on the amount marked as not in use."""
     for condition in layout.total_conditions:
-        fails = rows["is_used"] & ~condition.holds_for(rows["amount"].to_numpy())
-        rows = rows.assign(is_used=rows["is_used"] & ~fails, fails_on_amount=rows["fails_on_amount"] | fails)
-    return _split_claims(rows, name, layout, notices)
+        fails = claims["is_used"] & ~condition.holds_for(claims["amount"].to_numpy())
+        claims = claims.assign(is_used=claims["is_used"] & ~fails, fails_on_amount=claims["fails_on_amount"] | fails)
+    return claims
 
 
 def _check_rows(rows: pd.DataFrame, layout: ClaimsLayout) -> Iterator[Notice]:

@@ -43,13 +43,15 @@ def severity_dataset(policies: Dataset, cap: float | None) -> Dataset:
 def to_severity_records(policies: Records, cap: float | None) -> Records:
     """Return a record for each entry of the claim amounts that has a cost, with its policy's variables and weight.
 
-    The record's exposure is its number of claims n, and its response is their total amount, up to n x `cap`.
+    The record's exposure is its number of claims n, and its response is their total amount, up to n x `cap`. With
+    development and trend, that is n times the ultimate severity of the claims that will in the end have a cost.
     """
-    assert policies.claim_amounts is not None
-    has_cost = policies.claim_amounts.amount > 0
-    row, claims, amount = (column[has_cost] for column in policies.claim_amounts)
-    records = policies.take_without_amounts(row)
-    return replace(records, response=np.minimum(amount, claims * (cap or np.inf)), exposure=claims)
+    amounts = policies.claim_amounts
+    assert amounts is not None
+    has_cost = amounts.amount > 0
+    response = amounts.capped(cap) / amounts.times.not_nil if amounts.times else amounts.capped(cap)
+    records = replace(policies, times=None).take_without_amounts(amounts.row[has_cost])
+    return replace(records, response=response[has_cost], exposure=amounts.claims[has_cost])
 
 
 def cost_account(policies: Dataset, cap: float | None) -> dict[str, ClaimTotals]:
@@ -62,9 +64,11 @@ def cost_account(policies: Dataset, cap: float | None) -> dict[str, ClaimTotals]
 def _fitted_claim_totals(policies: Records, cap: float | None) -> dict[str, ClaimTotals]:
     """Return a block's nil claims, its excess over the cap, the capped amounts, and its recoveries."""
     assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
+    row, claims, amount, times = policies.claim_amounts
     weight = policies.weight[row]
     limit = claims * cap if cap else np.inf
+    if times:
+        limit = limit / times.trend  # The cap applies to trended amounts, and the account is in the file's money.
 
     def totals(amounts: Array, is_included: Array) -> ClaimTotals:
         return ClaimTotals.from_amounts(amounts[is_included], claims[is_included], weight[is_included])

@@ -10,7 +10,7 @@ from enum import Enum
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast
 
-from pydantic import PlainValidator, TypeAdapter
+from pydantic import BaseModel, PlainValidator, TypeAdapter
 
 from ratefit.component import Component
 from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
@@ -45,6 +45,8 @@ _FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
         "peril": "peril",
         "count": "count",
         "duplicates": "duplicates",
+        "reported": "reported",
+        "booked": "booked",
     },
     ColumnRoles: {
         "claims": "claims",
@@ -63,6 +65,7 @@ _FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
         "subtracted": "subtracted",
         "nets_recoveries": "nets_recoveries",
         "nets_reversals": "nets_reversals",
+        "timing": "timing",
     },
     FitStatistics: {
         "n": "n",
@@ -103,6 +106,8 @@ def to_stored(record: Any) -> Any:
         return {"kind": record.kind} | {key: getattr(record, name) for key, name in record.stored_keys.items()}
     if isinstance(record, Enum):
         return record.value
+    if isinstance(record, BaseModel):
+        return record.model_dump()
     if type(record) not in _FIELD_BY_KEY:
         return record
     field_by_key = _FIELD_BY_KEY[type(record)]

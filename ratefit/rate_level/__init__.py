@@ -1,0 +1,1 @@
+"""The level of the rates: development, trend, the steps to the gross premium, and the indicated rate change."""

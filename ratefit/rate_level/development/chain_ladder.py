@@ -1,0 +1,168 @@
+"""This module gives factors to ultimate: by the chain ladder with Mack's (1993) errors, or as they were selected.
+
+The link ratios, the tail curves and the errors come from chainladder, the Casualty Actuarial Society's library. It
+takes a second to import, so it is imported only when there is a triangle.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array
+from ratefit.errors import RatefitError
+from ratefit.rate_level.development.triangle import Triangle
+
+AGE_TOLERANCE_MONTHS = 0.5  # Ages that differ by less than this are the same age.
+_FIRST_ORIGIN = 1900  # The library needs dates, but only the shape of a triangle matters.
+_NEAR_ZERO = 1e-12  # of a triangle's largest cell
+_MIN_FACTOR, _MAX_FACTOR = 0.05, 1000  # A factor to ultimate outside this range comes from too few claims.
+_MAX_FITTED_TAIL = 3
+
+
+class DevelopmentFactors(NamedTuple):
+    """The development of one measure.
+
+    Attributes:
+        ages: The ages in months, in ascending order.
+        link_ratios: The factor from each age to the next. The last is to ultimate, and so is the tail.
+        link_errors: The relative standard error of each link ratio, which is 0 for one that was selected.
+        triangle: None if the factors were selected.
+        year_errors: Mack's standard error of the ultimate of each year of the triangle, and then that of their total.
+    """
+
+    ages: Array
+    link_ratios: Array
+    link_errors: Array
+    triangle: Triangle | None = None
+    year_errors: Array | None = None
+
+    @classmethod
+    def from_selection(cls, to_ultimate: Mapping[float, float]) -> "DevelopmentFactors":
+        ages, factors = np.array(list(to_ultimate.items()), float).T
+        return cls(ages, factors / np.append(factors[1:], 1.0), np.zeros(len(ages)))
+
+    @property
+    def to_ultimate(self) -> Array:
+        return np.asarray(np.cumprod(self.link_ratios[::-1])[::-1])
+
+    def has_age(self, age: float) -> bool:
+        return bool((np.abs(self.ages - age) < AGE_TOLERANCE_MONTHS).any())
+
+    def developed_share(self, ages: Array) -> Array:
+        """Return one over the factor to ultimate at some ages, interpolated linearly between the known ages.
+
+        Selected factors reach 1 a year after their last age. Beyond a triangle, its tail still applies in full.
+        """
+        known_ages, shares = self.ages, 1 / self.to_ultimate
+        if self.triangle is None:
+            known_ages, shares = np.append(known_ages, known_ages[-1] + 12), np.append(shares, 1.0)
+        return np.asarray(np.interp(ages, known_ages, shares))
+
+
+def chain_ladder(
+    triangle: Triangle, average: str, latest: int | None, tail: float | str | None, name: str
+) -> DevelopmentFactors:
+    """Return the chain-ladder factors of a triangle, or raise if it cannot give any. `name` is for messages.
+
+    The variance of the last link ratio is extrapolated by Mack's own rule.
+    """
+    has_link = ~np.isnan(triangle.values[:, 1:] - triangle.values[:, :-1])
+    if not has_link.size or not has_link.any(axis=0).all():
+        raise RatefitError(
+            f"{name} has too few valuations to show how claims develop, since each age needs a year that is also known "
+            "twelve months later.\nGive a longer history, or selected factors under `development`, as "
+            "`cost: {12: 1.45, 24: 1.12}`."
+        )
+    # The library warns of each cell that it leaves out, and of each statistic that too few years leave undefined.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        factors = _fit(triangle, average, latest, tail, name)
+    if not ((factors.to_ultimate > _MIN_FACTOR) & (factors.to_ultimate < _MAX_FACTOR)).all():
+        raise RatefitError(
+            f"{name} has too little in its first ages to give usable factors.\n"
+            "Give selected factors under `development`, as `cost: {12: 1.45, 24: 1.12}`."
+        )
+    return factors
+
+
+def _fit(
+    triangle: Triangle, average: str, latest: int | None, tail: float | str | None, name: str
+) -> DevelopmentFactors:
+    import chainladder
+
+    is_medial = average == "medial"
+    estimator = chainladder.Development(
+        n_periods=latest or -1,
+        average="volume" if average == "volume" else "simple",
+        drop_high=is_medial or None,
+        drop_low=is_medial or None,
+        sigma_interpolation="mack",
+    )
+    is_empty = triangle.values <= 0
+    developed = estimator.fit_transform(_library_triangle(triangle, np.where(is_empty, np.nan, triangle.values)))
+    links = developed.ldf_.values.ravel()
+    link_errors = np.nan_to_num(developed.std_err_.values.ravel() / links)
+    mack = chainladder.MackChainladder().fit(developed)
+    year_errors = mack.mack_std_err_.values[0, 0, : len(triangle.years), -1]
+    year_errors = np.nan_to_num(np.append(year_errors, mack.total_mack_std_err_.to_numpy()))
+    if average == "volume" and is_empty.any():
+        # The library leaves out a year that has nothing yet, which would lose all that it goes on to report.
+        near_zero = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0)
+        filled = _library_triangle(triangle, np.where(is_empty, near_zero, triangle.values))
+        links = estimator.fit(filled).ldf_.values.ravel()
+
+    tail_factor, tail_error = _fit_tail(developed, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
+    factors = DevelopmentFactors(
+        triangle.ages,
+        np.append(np.nan_to_num(links, nan=1.0), tail_factor),
+        np.append(link_errors, tail_error),
+        triangle,
+    )
+    ultimates = triangle.latest * factors.to_ultimate[triangle.latest_columns]
+    return factors._replace(
+        year_errors=np.hypot(tail_factor * year_errors, tail_error * np.append(ultimates, ultimates.sum()))
+    )
+
+
+def _library_triangle(triangle: Triangle, values: Array) -> Any:
+    """Return some cells as the library's triangle.
+
+    It is built from ones and then filled, because the library would drop a first or last row that has no value.
+    """
+    import chainladder
+
+    age_count = len(triangle.ages)
+    year_count = len(triangle.years) + triangle.latest_columns[-1]
+    row, column = np.nonzero(np.add.outer(np.arange(year_count), np.arange(age_count)) < year_count)
+    cells = pd.DataFrame(
+        {
+            "origin": pd.to_datetime([f"{_FIRST_ORIGIN + year}-01-01" for year in row]),
+            "valued": pd.to_datetime([f"{_FIRST_ORIGIN + year}-12-31" for year in row + column]),
+            "value": 1.0,
+        }
+    )
+    result = chainladder.Triangle(cells, origin="origin", development="valued", columns="value", cumulative=True)
+    result = result.set_backend("numpy")
+    result.values = np.full((1, 1, year_count, age_count), np.nan)
+    result.values[0, 0, : len(values)] = values
+    return result
+
+
+def _fit_tail(developed: Any, curve: str, name: str) -> tuple[float, float]:
+    """Return the tail of a curve that is fitted to the link ratios above 1, and its relative standard error."""
+    import chainladder
+
+    links = developed.ldf_.values.ravel()
+    if not (links[-2:] > 1).any():
+        return 1.0, 0.0  # The development has already ended.
+    fitted = chainladder.TailCurve(curve).fit(developed)
+    tail = float(fitted.tail_.to_numpy().item())
+    if (links > 1).sum() < 2 or not 1 <= tail <= _MAX_FITTED_TAIL:
+        raise RatefitError(
+            f"{name} has too few link ratios that fall towards 1 for a curve to give its tail.\n"
+            "Select the factor instead, as `tail: 1.02` under `development`."
+        )
+    return tail, float(np.nan_to_num(fitted.std_err_.values.ravel()[-1])) / tail

@@ -1,0 +1,158 @@
+"""This module builds triangles from the histories of the claims that are fitted, by year or by quarter."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit import limits
+from ratefit.arrays import Array, sum_by
+from ratefit.data.calendar_time import calendar_time
+from ratefit.data.checks.amounts import AMOUNT_DECIMALS
+from ratefit.data.costs import ClaimAmounts
+from ratefit.errors import RatefitError
+from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, Triangle
+
+QUARTERS = 4
+_MIN_SHARE_IN_QUARTER = 0.05  # Dates run all through the year if each of its quarters has this share of them.
+_MAX_VALUATION_GAP = 0.125  # years; valuations this near to the same date of two years are a year apart
+
+
+class AccidentYears(NamedTuple):
+    """The twelve-month periods of loss by which claims are developed, counted back from the latest, which is 0.
+
+    Attributes:
+        end: The calendar time at which the latest period ends.
+        valuation: The calendar time at which the claims are valued.
+    """
+
+    end: float
+    valuation: float
+
+    def period(self, loss_time: Array, per_year: int = 1) -> Array:
+        """Return how many years, or parts of a year, each time of loss lies before the latest one."""
+        return np.floor((self.end - loss_time) * per_year).astype(np.intp)
+
+    def ages(self, count: int) -> Array:
+        """Return the age in months of each of the latest years at the valuation."""
+        return np.asarray((12 * (np.arange(count) + 1 + self.valuation - self.end)).round(6))
+
+    def labels(self, count: int) -> Array:
+        """Return the calendar year in which each of the latest years ends."""
+        return np.asarray(int(np.ceil(self.end - 1e-9)) - 1 - np.arange(count))
+
+
+class _Changes(NamedTuple):
+    """Changes in a measure, each with the calendar times of its loss and of its booking."""
+
+    loss_time: Array
+    booking_time: Array
+    change: Array
+
+
+class ClaimHistories:
+    """The reports and the bookings of the fitted claims."""
+
+    def __init__(self, amounts: ClaimAmounts, claims: pd.DataFrame, bookings: pd.DataFrame) -> None:
+        """Keep the claims of a file that have an entry in `amounts`. The tables are those of a `ClaimsTable`."""
+        assert amounts.times is not None
+        fitted = amounts.times.claim
+        loss_time = calendar_time(claims["day"].to_numpy() + 0.5)
+        counts = claims["claims"].to_numpy()
+        report_time = calendar_time(claims["reported"].to_numpy()[fitted] + 0.5)
+        self._reports = _Changes(loss_time[fitted], report_time, counts[fitted])
+
+        bookings = bookings[np.isin(bookings["claim"], fitted)]
+        claim = bookings["claim"].to_numpy()
+        self._bookings = _Changes(
+            loss_time[claim], calendar_time(bookings["day"].to_numpy() + 0.5), bookings["change"].to_numpy()
+        )
+        self._claim_counts = counts[claim]
+        self._cost_after = bookings["change"].groupby(claim).cumsum().to_numpy()
+
+    @property
+    def claim_count(self) -> float:
+        return float(self._reports.change.sum())
+
+    @property
+    def booking_loss_times(self) -> Array:
+        """The time of loss of each booking, for which `changes` needs a cap."""
+        return self._bookings.loss_time
+
+    @cached_property
+    def are_reports_continuous(self) -> bool:
+        return _run_through_year(self._reports.booking_time)
+
+    @cached_property
+    def are_bookings_continuous(self) -> bool:
+        """Whether costs are booked all through the year, and not only at a yearly or half-yearly valuation."""
+        return _run_through_year(self._bookings.booking_time)
+
+    def changes(self, measure: str, caps: Array | None) -> _Changes:
+        """Return the changes in a measure. `caps` has the cap of each booking's claim, in the money of its loss."""
+        if measure == CLAIMS:
+            return self._reports
+        if measure == COST:
+            return self._bookings
+        after = self._cost_after.round(AMOUNT_DECIMALS)
+        before = (self._cost_after - self._bookings.change).round(AMOUNT_DECIMALS)
+        if measure == CAPPED_COST:
+            assert caps is not None
+            limit = caps * self._claim_counts
+            return self._bookings._replace(change=np.clip(after, 0, limit) - np.clip(before, 0, limit))
+        return self._bookings._replace(change=self._claim_counts * (1.0 * (after > 0) - (before > 0)))
+
+    def cumulative(self, changes: _Changes, years: AccidentYears, per_year: int) -> Array:
+        """Return the cumulative cells by period of loss and age, with NaN in the future. Row 0 is the latest period."""
+        year_count = int(years.period(self._reports.loss_time).max()) + 1
+        if year_count > limits.ACCIDENT_YEARS:
+            raise RatefitError(
+                f"The claims span {year_count} accident years, past the limit of {limits.ACCIDENT_YEARS}.\n"
+                "Leave out the oldest cover with `where`."
+            )
+        size = year_count * per_year
+        origin = years.period(changes.loss_time, per_year)
+        periods_ago = np.floor((years.valuation - changes.booking_time) * per_year).astype(np.intp)
+        column = np.maximum(origin - periods_ago, 0)
+        cells = np.cumsum(sum_by(origin * size + column, changes.change, size * size).reshape(size, size), axis=1)
+        return np.where(np.tri(size, dtype=bool), cells.round(AMOUNT_DECIMALS), np.nan)
+
+    def triangle(self, measure: str, caps: Array | None, years: AccidentYears) -> Triangle:
+        """Return the yearly triangle of a measure, without the diagonals at which the file gives no valuation."""
+        changes = self.changes(measure, caps)
+        cells = self.cumulative(changes, years, 1)
+        count = len(cells)
+        is_continuous = self.are_reports_continuous if measure == CLAIMS else self.are_bookings_continuous
+        is_valued = _valued_diagonals(changes, years.valuation, count, is_continuous)
+        years_ago = np.subtract.outer(np.arange(count), np.arange(count)).clip(min=0)
+        cells = np.where(is_valued[years_ago], cells, np.nan)
+        return Triangle(years.labels(count)[::-1], years.ages(count), cells[::-1])
+
+
+def _run_through_year(times: Array) -> bool:
+    shares = np.bincount((times % 1 * QUARTERS).astype(np.intp), minlength=QUARTERS) / max(len(times), 1)
+    return bool((shares >= _MIN_SHARE_IN_QUARTER).all())
+
+
+def _valued_diagonals(changes: _Changes, valuation: float, count: int, is_continuous: bool) -> Array:
+    """Return whether the file shows the claims as they stood each whole number of years before the valuation.
+
+    It does not before its first booking, which may come long after the first loss if a system was replaced.
+    """
+    times = np.unique(changes.booking_time)
+    diagonal_times = valuation - np.arange(count)
+    last_booking = np.searchsorted(times, diagonal_times) - 1
+    is_valued = last_booking >= 0
+    is_valued[0] = True
+    has_few_dates = len(times) <= QUARTERS * count and len(changes.booking_time) > 10 * len(times)
+    if has_few_dates and not is_continuous and _is_off_cycle(diagonal_times - times[last_booking], is_valued):
+        is_valued[1:] = False
+    return np.asarray(is_valued)
+
+
+def _is_off_cycle(staleness: Array, is_valued: Array) -> bool:
+    """Return whether the latest valuation falls at another time of the year than any of those before it."""
+    earlier = staleness[1:][is_valued[1:]]
+    gaps = np.abs((earlier - staleness[0] + 0.5) % 1 - 0.5)
+    return bool(len(earlier) and (gaps > _MAX_VALUATION_GAP).all())

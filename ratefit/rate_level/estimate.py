@@ -1,0 +1,347 @@
+"""This module estimates a peril's projection from its records, and puts the records on that basis.
+
+Development comes first, then the trends of the developed claims. Under a cap the two depend on each other, since the
+capped triangle needs the severity trend.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit import limits
+from ratefit.arrays import Z_95, Array, sum_by
+from ratefit.component import Component
+from ratefit.config.spec import Config, ModelSpec, RateLevelSpec
+from ratefit.data.calendar_time import date_at, end_of, start_of
+from ratefit.data.columns.hints import is_cover_period
+from ratefit.data.dataset import Dataset
+from ratefit.data.projection import DevelopmentPattern, Projection, Timing, Trend
+from ratefit.data.records import Records
+from ratefit.data.roles import ColumnRoles
+from ratefit.data.times import project_amounts, project_rows
+from ratefit.datasets.training import TrainingData
+from ratefit.errors import RatefitError, quoted
+from ratefit.messages import progress
+from ratefit.notices import Notice, notice
+from ratefit.parallel.context import compute
+from ratefit.rate_level import tables
+from ratefit.rate_level.development import factors
+from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS, DevelopmentFactors
+from ratefit.rate_level.development.claim_triangles import ClaimHistories
+from ratefit.rate_level.development.pattern import development_pattern
+from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST
+from ratefit.rate_level.pooled_records import PooledRecords
+from ratefit.rate_level.trend import MIN_YEARS, frequency_trend, has_enough_years, severity_trend
+from ratefit.rate_level.trend_regression import TrendFit
+
+_MAX_LEVEL_MARGIN = 0.15  # Development and trend may add this 95% margin to the level without a notice.
+_REJECTION_MARGINS = 1.5  # The data reject a trend that is this many 95% margins away, which is three standard errors.
+_MAX_TREND_EFFECT = 0.03  # A trend that the data reject gets a notice if it moves the level by more than this share.
+
+
+class _Task(NamedTuple):
+    """What the estimation needs of a config. It is small, so that it can be sent to a worker."""
+
+    spec: RateLevelSpec
+    roles: ColumnRoles
+    timing: Timing
+    models: dict[Component, Sequence[ModelSpec]]
+    cap: float | None
+    supplied: dict[str, DevelopmentFactors]
+    has_booking_dates: bool
+    time_variable: str | None  # a rating variable that is itself the year or the start of cover
+    locations: dict[str, str]  # where some keys are in the config, for messages
+
+
+class _Estimate(NamedTuple):
+    """A projection, with the tables and the notices of its estimation."""
+
+    projection: Projection
+    tables: dict[str, pd.DataFrame]
+    notices: list[Notice]
+
+
+def with_projection(training: TrainingData) -> TrainingData:
+    """Return a peril's training data with its claims developed and trended, if its config asks for either."""
+    timing = training.config.roles.timing
+    if timing is None:
+        return training
+    progress("Developing and trending the claims")
+    estimate = _estimate_from(training, training.dataset, timing)
+    roles = training.config.roles.with_timing(projection=estimate.projection)
+    return training._replace(
+        config=replace(training.config, roles=roles),
+        dataset=project_dataset(training.dataset, estimate.projection),
+        plan_without_variables=replace(training.plan_without_variables, roles=roles),
+        notices=[*training.notices, *estimate.notices],
+        rate_level_tables=estimate.tables,
+    )
+
+
+def project_dataset(dataset: Dataset, projection: Projection) -> Dataset:
+    """Return the records with the offsets and the factors of a projection, in place of any that they have."""
+    roles = dataset.roles.with_timing(projection=projection)
+    projected = Dataset(
+        dataset.blocks.map(project_records, roles.timing), roles, dataset.set_aside, dataset.cost_account
+    )
+    projected.claim_locations = dataset.claim_locations
+    return projected
+
+
+def project_records(records: Records, timing: Timing) -> Records:
+    """Return one block with the offsets and the factors of a timing's projection."""
+    assert records.times is not None
+    amounts = records.claim_amounts
+    if amounts and amounts.times:
+        amounts = amounts._replace(times=project_amounts(amounts.times, timing))
+    return replace(records, times=project_rows(records.times, timing), claim_amounts=amounts)
+
+
+def _estimate_from(training: TrainingData, dataset: Dataset, timing: Timing) -> _Estimate:
+    config = training.config
+    claims = training.claims.claims_table if training.claims else None
+    development = config.rate_level.development
+    task = _Task(
+        spec=config.rate_level,
+        roles=config.roles,
+        timing=timing,
+        models={Component.FREQUENCY: config.models, Component.SEVERITY: config.severity_models},
+        cap=config.cap,
+        supplied=factors.supplied_factors(development, bool(config.roles.amount)) if development else {},
+        has_booking_dates=bool(claims and claims.has_booking_dates),
+        time_variable=_time_variable(config),
+        locations={
+            key[-1]: config.origin.locate(key)
+            for key in (("rates", "effective"), ("trend", "frequency"), ("trend", "severity"))
+        },
+    )
+    blocks = dataset.blocks.reduce_remote(lambda records: [records])
+    return compute(_estimate, task, blocks, claims and claims.claims, claims and claims.history)
+
+
+def _time_variable(config: Config) -> str | None:
+    """Return the name of a variable that reads the year or the start of cover, if the models have one."""
+    time_columns = [*config.roles.exposure_columns, config.roles.period_column]
+    for name, variable in config.variables.items():
+        is_dated_cover = variable.column in time_columns and not isinstance(config.roles.exposure, str)
+        if is_dated_cover or variable.column == config.roles.period_column:
+            return name
+        if is_cover_period(variable.column) and {"price_at", "unseen"} & variable.keys.keys():
+            return name
+    return None
+
+
+def _estimate(
+    task: _Task, blocks: Sequence[Records], claims: pd.DataFrame | None, bookings: pd.DataFrame | None
+) -> _Estimate:
+    """Return the projection of a book's records. This runs where the records are."""
+    records = PooledRecords.from_blocks(blocks)
+    developer = _Developer(task, records, _loss_time(task, records), claims, bookings)
+    fits: dict[Component, TrendFit | None] = {Component.FREQUENCY: None}
+    if task.roles.amount:
+        fits[Component.SEVERITY] = None
+    if has_enough_years(records) and not task.time_variable:
+        fits[Component.FREQUENCY] = frequency_trend(
+            records,
+            task.models[Component.FREQUENCY],
+            task.timing,
+            developer.projection(Trend()),
+            task.roles.exposure_per_year,
+        )
+        if task.roles.amount:
+            models = task.models[Component.SEVERITY]
+            fits[Component.SEVERITY] = severity_trend(records, models, task.timing, task.cap, developer.projection)
+    selected = {Component.FREQUENCY: task.spec.frequency_trend, Component.SEVERITY: task.spec.severity_trend}
+    estimated = {
+        component: _required_fit(fit, component, task, records)
+        for component, fit in fits.items()
+        if selected[component] is None
+    }
+    trends = {component: selected[component] or Trend(rates=(estimated[component].rate,)) for component in fits}
+
+    projection = developer.projection(trends.get(Component.SEVERITY, Trend()))
+    development_variance = developer.level_variance(estimated.get(list(fits)[-1]))
+    trend_variance = sum(
+        (fit.margin / Z_95 * (projection.loss_time - fit.mean_time)) ** 2 for fit in estimated.values()
+    )
+    projection = projection.model_copy(
+        update={
+            "frequency": trends[Component.FREQUENCY],
+            "level_variance": float(development_variance + trend_variance),
+        }
+    )
+    notices = [*developer.notices, *_uncertainty_notices(development_variance, trend_variance)]
+    for component, fit in fits.items():
+        if fit and component not in estimated:
+            notices += _rejected_trend_notices(
+                component, fit, trends[component], projection.loss_time, task.spec.has_trend
+            )
+    result_tables = tables.trend_tables(fits, trends)
+    if developer.development:
+        result_tables |= tables.development_tables(developer.development)
+    return _Estimate(projection, result_tables, notices)
+
+
+def _loss_time(task: _Task, records: PooledRecords) -> float:
+    """Return the calendar time of the average loss under the new rates, if policies are written evenly."""
+    rates, as_of = task.spec.rates, task.timing.as_of
+    effective = end_of(as_of) if as_of else records.last_time
+    if rates.effective:
+        effective = start_of(rates.effective)
+        last_day = date_at(records.last_time - 1 / 365)
+        if effective < records.last_time:
+            raise RatefitError(
+                f"{task.locations['effective']}: the new rates take effect on {rates.effective}, which is before the "
+                f"data ends on {last_day}.\nGive a later date, or end the data sooner with `as_of` under `development`."
+            )
+        if effective > records.last_time + limits.TREND_YEARS:
+            raise RatefitError(
+                f"{task.locations['effective']}: {rates.effective} is over {limits.TREND_YEARS} years after the data "
+                f"ends on {last_day}, which is too far to trend.\nCheck the date."
+            )
+    return effective + (rates.months_in_force + rates.term_months) / 2 / 12
+
+
+class _Developer:
+    """The development of a book under any severity trend. Only that of the capped cost depends on the trend.
+
+    Attributes:
+        development: The factors under the last trend that was asked for, or None if the claims are not developed.
+        notices: The notices about that development.
+    """
+
+    def __init__(
+        self,
+        task: _Task,
+        records: PooledRecords,
+        loss_time: float,
+        claims: pd.DataFrame | None,
+        bookings: pd.DataFrame | None,
+    ) -> None:
+        self._task = task
+        self._loss_time = loss_time
+        self._histories: ClaimHistories | None = None
+        self._pattern: DevelopmentPattern | None = None
+        self.development: factors.Development | None = None
+        self.notices: list[Notice] = []
+        spec, as_of = task.spec.development, task.timing.as_of
+        if not spec or not as_of:
+            return
+        self._daily_exposure = records.daily_exposure()
+        years = factors.accident_years(task.supplied, as_of, records.last_time)
+        self.development = factors.Development(years, task.supplied, frozenset())
+        if measures := factors.measures_to_build(task.supplied, task.roles, task.has_booking_dates):
+            assert records.amounts is not None and claims is not None and bookings is not None
+            self._histories = ClaimHistories(records.amounts, claims, bookings)
+            for measure in measures:
+                self._build(measure, None)
+
+    def _build(self, measure: str, caps: Array | None) -> None:
+        task = self._task
+        assert self.development and self._histories and task.spec.development
+        self.development = factors.with_built_factors(
+            self.development, measure, self._histories, caps, task.spec.development, bool(task.roles.amount)
+        )
+
+    def projection(self, severity: Trend) -> Projection:
+        """Return the projection with this severity trend, and with no frequency trend."""
+        task = self._task
+        projection = Projection(loss_time=self._loss_time, severity=severity)
+        if not self.development or not task.spec.development:
+            return projection
+        caps = None
+        if task.cap and self._histories and COST in self.development.from_claims and CAPPED_COST not in task.supplied:
+            caps = task.cap / severity.factor(self._histories.booking_loss_times, self._loss_time)
+            self._build(CAPPED_COST, caps)
+        if caps is not None or self._pattern is None:
+            self._pattern, pattern_notices = development_pattern(
+                self.development, self._histories, caps, self._daily_exposure
+            )
+            notices = factors.development_notices(
+                self.development, task.spec.development, task.roles, task.has_booking_dates
+            )
+            self.notices = [*notices, *pattern_notices]
+        return projection.model_copy(update={"development": self._pattern})
+
+    def level_variance(self, trend: TrendFit | None) -> float:
+        """Return what the errors of the link ratios add to the variance of the log level, by the delta method.
+
+        A link ratio moves every year that has still to pass it. A year counts by its share of the developed exposure,
+        and also by its leverage if a `trend` is estimated. Mack's process error is left out, because the premium is an
+        expected cost, and the randomness of the claims is already in the models' own errors.
+        """
+        development = self.development
+        measure_factors = development.factors.get(development.source_measure(COST)) if development else None
+        if not development or measure_factors is None:
+            return 0.0
+        times, exposure = self._daily_exposure
+        year = development.years.period(times)
+        year_count = int(year.max()) + 1
+        weight = exposure * development.developed_share(CLAIMS, year_count)[year]
+        weight /= weight.sum()
+        if trend:
+            time = times - weight @ times
+            weight = weight * (1 + (self._loss_time - weight @ times) * time / (weight @ time**2))
+        next_ages = np.append(measure_factors.ages[1:], np.inf)
+        has_to_pass = development.years.ages(year_count) < next_ages[:, None] - AGE_TOLERANCE_MONTHS
+        sensitivity = has_to_pass @ sum_by(year, weight, year_count)
+        return float(((sensitivity * measure_factors.link_errors) ** 2).sum())
+
+
+def _required_fit(fit: TrendFit | None, component: Component, task: _Task, records: PooledRecords) -> TrendFit:
+    """Return a trend that the config leaves to be estimated, or raise with the reason why it cannot be."""
+    if fit:
+        return fit
+    select = f"select the trend instead, as `{component.value}: 0.03`"
+    if not has_enough_years(records):
+        problem = (
+            f"the data span {records.last_time - records.first_time:.1f} years, which is too few years for a trend"
+        )
+        advice = f"An estimate needs {MIN_YEARS}. Add older years, or {select}."
+    elif task.time_variable:
+        problem = f"the trend cannot be told apart from the variable {quoted(task.time_variable)}, which is time itself"
+        advice = f"Leave that variable out of the models, since the trend replaces it, or {select}."
+    else:
+        problem = "the trend cannot be told apart from the rating variables, since one of them moves with time"
+        advice = f"Leave any year or date out of the models, or {select}."
+    raise RatefitError(f"{task.locations[component.value]}: {problem}.\n{advice}")
+
+
+def _uncertainty_notices(development_variance: float, trend_variance: float) -> Iterator[Notice]:
+    margin = np.expm1(min(Z_95 * np.sqrt(development_variance + trend_variance), np.log(10)))
+    if margin > _MAX_LEVEL_MARGIN:
+        is_trend = trend_variance > development_variance
+        remedy = "Select the rates under `trend`" if is_trend else "Select the factors under `development`"
+        yield notice(
+            "rate-level-uncertain",
+            f"Development and trend leave the rate level uncertain by {margin:.0%}, mostly through the "
+            f"{'trend' if is_trend else 'development'}. {remedy}, from a larger book or from the market.",
+        )
+
+
+def _rejected_trend_notices(
+    component: Component, fit: TrendFit, trend: Trend, loss_time: float, has_trend: bool
+) -> Iterator[Notice]:
+    """Yield a notice if the trend that is used over the years of the data lies far outside the estimate's interval."""
+    first_time, last_time = fit.points["time"].iloc[[0, -1]]
+    if last_time <= first_time:
+        return
+    used_slope = float(np.log(trend.factor(first_time, last_time))) / (last_time - first_time)
+    effect = float(np.expm1((fit.slope - used_slope) * (loss_time - fit.mean_time)))
+    if abs(fit.slope - used_slope) < _REJECTION_MARGINS * fit.margin or abs(effect) < _MAX_TREND_EFFECT:
+        return
+    lower, upper = fit.limits
+    finding = f"The {component.value} has changed by {fit.rate:+.1%} a year ({lower:+.1%} to {upper:+.1%})"
+    consequence = (
+        f"If that goes on, the premiums should be about {abs(effect):.0%} {'higher' if effect > 0 else 'lower'}."
+    )
+    remedy = f"`{component.value}: auto` under `trend` uses the estimate."
+    if has_trend:
+        yield notice(
+            "trend-differs", f"{finding}, against the selected {np.expm1(used_slope):+.1%}. {consequence} {remedy}"
+        )
+    else:
+        yield notice("trend-ignored", f"{finding}, and no trend is applied. {consequence} {remedy}")
