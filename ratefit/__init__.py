@@ -7,16 +7,28 @@ from ratefit.errors import RatefitError
 from ratefit.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ratefit.api import anova, fit, init, schema, select
+    from ratefit.api import anova, fit, indicate, init, schema, select
     from ratefit.families.user_law import mixed_poisson
     from ratefit.run.load import load, load_model
     from ratefit.run.run import Run
 
 
-__all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
+__all__ = [
+    "RatefitError",
+    "Run",
+    "anova",
+    "fit",
+    "indicate",
+    "init",
+    "load",
+    "load_model",
+    "mixed_poisson",
+    "schema",
+    "select",
+]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
-_MODULE_BY_NAME = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
+_MODULE_BY_NAME = dict.fromkeys(("anova", "fit", "indicate", "init", "schema", "select"), "api")
 _MODULE_BY_NAME |= dict.fromkeys(("load", "load_model"), "run.load") | {"Run": "run.run"}
 _MODULE_BY_NAME |= {"mixed_poisson": "families.user_law"}
 

@@ -31,14 +31,16 @@ from ratefit.parallel.context import job_executor
 from ratefit.run.pipeline import fit_config, run_with_refitters
 from ratefit.run.run import ModelNames, PathArgument, ReadingArgument, Run, as_name_list
 from ratefit.store.atomic import atomic_write
+from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.locations import config_output_folder, remember_last_run
 from ratefit.store.run_folder import add_from_config, relative_path
-from ratefit.store.tables import add_byte_order_marks, csv_bytes
+from ratefit.store.tables import add_byte_order_marks, csv_bytes, json_bytes, to_strict_json
 from ratefit.terms.base import AUTO
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
     from ratefit.drafting.arguments import NamedColumns
+    from ratefit.rate_level.indication.indicate import Indication
 
 SaveArgument = bool | PathArgument
 _CONFIG_FILE = Path("config.yaml")
@@ -183,6 +185,37 @@ def fit(
     return run
 
 
+def indicate(
+    config: ConfigSource,
+    data: DataInput | None = None,
+    *,
+    save: SaveArgument = False,
+    claims_file: DataInput | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+) -> "Indication":
+    """Return the rate indication by accident year, which says how much the rates must change overall. It needs no fit.
+
+    The result is the table of `indication.csv`. Its attribute `summary` has the content of `indication.json`.
+    """
+    from ratefit.rate_level.indication.indicate import Indication
+    from ratefit.run.indication import indicate_config
+
+    parsed_config = read_config(config, for_indication=True)
+    folder = _resolve_output_folder(parsed_config, save)
+    with job_executor(threads, scheduler):
+        book, indication = indicate_config(parsed_config, DataOverrides(data, claims_file))
+    notices = [*indication.notices, *parsed_config.notice_policy.failures(indication.notices)]
+    warn(notices)
+    table = Indication(indication.table)
+    table.summary = to_strict_json(indication._replace(notices=notices).to_document())
+    table.folder = folder
+    if folder:
+        document = {"format_version": FORMAT_VERSION, **table.summary}
+        _save_config_files(folder, {"indication.csv": csv_bytes(table), "indication.json": json_bytes(document)}, book)
+    return table
+
+
 def anova(
     config: ConfigSource,
     data: DataInput | None = None,
@@ -271,7 +304,7 @@ def select(
 
 
 def _file_references(settings: dict[str, Any], config: Config, book: TrainingData) -> Iterator[_FileReference]:
-    """Yield each place where the settings name a file: the data, the claims, and any files of groups."""
+    """Yield each place where the settings name a file: the data, the claims, and any groups or triangles."""
 
     def reference(section: dict[str, Any], key: str, base_folder: Path) -> _FileReference:
         return _FileReference(section, key, base_folder, os.path.expanduser(section[key]))
@@ -285,6 +318,13 @@ def _file_references(settings: dict[str, Any], config: Config, book: TrainingDat
         for variable in section.get("variables", {}).values():
             if isinstance(variable.get("groups"), str) and variable["groups"] != AUTO:
                 yield reference(variable, "groups", config.data.folder)
+        development = section.get("development") or {}
+        if isinstance(development.get("triangle"), str):
+            yield reference(development, "triangle", config.data.folder)
+        elif development.get("triangle"):
+            yield from (
+                reference(development["triangle"], measure, config.data.folder) for measure in development["triangle"]
+            )
 
 
 def _rebase_path(path: str, old_folder: Path, new_folder: Path) -> str:

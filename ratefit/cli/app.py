@@ -13,7 +13,9 @@ from ratefit.cli.process import tune_process
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 # A new command needs its name here, which is that of its module and of its function. The help keeps this order.
-_COMMANDS = "init fit compare bonus_malus anova select diagnose validate impact report export predict scale schema"
+_COMMANDS = (
+    "init fit compare bonus_malus anova select diagnose validate indicate impact report export predict scale schema"
+)
 for name in _COMMANDS.split():
     app.command()(with_console_messages(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 

@@ -31,6 +31,9 @@ ByOption = Annotated[
     list[str] | None,
     Option("--by", metavar="COLUMN", help="Break the result down by any column of the data; can be repeated."),
 ]
+AsOfOption = Annotated[
+    str | None, Option(metavar="DATE", help="The date at which the new data's claims are valued. Default: the fit's.")
+]
 ThreadsOption = Annotated[int | None, Option(metavar="N", help="The number of threads. Default: one for each core.")]
 SchedulerOption = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster: the address of its scheduler, or `local`.")

@@ -1,5 +1,6 @@
 """Print what `fit` shows of a run: the rankings, the relativities, the largest risk classes, and a short summary."""
 
+import os
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from ratefit.cli.ranking_view import show_family_names, show_ranking
+from ratefit.cli.rate_level_view import describe_rate_level, show_rate_level
 from ratefit.cli.terminal import Terminal
 from ratefit.component import Component
 from ratefit.errors import counted
@@ -54,6 +56,9 @@ def show_run(terminal: Terminal, run: "Run", folder: Path) -> None:
         reconciliation = cost_tables.cost_reconciliation(run.cost)
         terminal.print_table("Reconciliation of the claims", reconciliation, cost_tables.RECONCILIATION_HEADINGS)
         saved_files.append(_COST_FILES)
+    if rate_level_tables := run.record.get("rate_level_tables"):
+        show_rate_level(terminal, run)
+        saved_files += [f"{name}.csv" for name in rate_level_tables]
     saved_files.append("a whole run for each peril in perils/" if run.perils else "models/")
     terminal.print_saved_files(folder, ", ".join(saved_files))
     terminal.print_line("")
@@ -136,6 +141,8 @@ def _show_model_classes(terminal: Terminal, run: "Run", model: str, folder: Path
         figures.append("severity")
     if has_cost(run):  # Otherwise the `premium` column would only repeat the frequency.
         figures.append("premium")
+    if "gross_premium" in classes:
+        figures.append("gross_premium")
     rates = "premiums" if has_cost(run) else "claim frequencies"
     _show_classes(terminal, f"A priori {rates} of {model}", classes, run.variables(model).values(), figures, folder)
     penalised_count = len(summaries.penalised_term_rows(run.terms, model))
@@ -157,7 +164,8 @@ def _show_perils(terminal: Terminal, run: "Run", folder: Path) -> None:
     terminal.print_table(title, _peril_table(run), cost_tables.PERIL_HEADINGS, max_rows=None)
     if len(classes) <= summaries.MAX_CLASSES_SHOWN:
         variables = classes.loc[:, :"exposure"].columns[1:-1]  # The variables stand between `model` and `exposure`.
-        _show_classes(terminal, "A priori premiums", classes, variables, ("exposure", "frequency", "premium"), folder)
+        figures = [name for name in ("exposure", "frequency", "premium", "gross_premium") if name in classes]
+        _show_classes(terminal, "A priori premiums", classes, variables, figures, folder)
 
 
 def _peril_table(run: "Run") -> pd.DataFrame:
@@ -169,7 +177,7 @@ def _peril_table(run: "Run") -> pd.DataFrame:
             (peril.tariff, peril.severity_tariff),
             (peril.comparison, peril.cost, peril.premiums),
             book_classes,
-            peril.record["config"],
+            peril.record,
         )
         for name, peril in run.perils.items()
     ]
@@ -193,7 +201,7 @@ def _show_classes(
         level_rows = zip(*(largest[name].tolist() for name in class_variables), strict=True)
         largest = largest.assign(model=[", ".join(map(summaries.format_level, levels)) for levels in level_rows])
         keys = {"model": ", ".join(class_variables)}
-    headings = keys | {name: name for name in figures}
+    headings = keys | {name: name.replace("_", " ") for name in figures}
     terminal.print_table(f"{title} per policy-year, largest classes first", largest, headings, key_count=len(keys))
     terminal.print_rows_omitted(len(classes) - len(largest), folder / "premiums.csv")
     if any(classes[name].dtype.kind == "f" for name in class_variables):
@@ -210,7 +218,8 @@ def _summary_lines(run: "Run") -> Iterator[str]:
     if not run.tariff or (run.severity_models and not run.severity_tariff):
         yield "No model gives premiums. Next: mend what the warnings name, and fit again."
         return
-    yield from _describe_rate_level(run, run.tariff)
+    yield from _describe_balance(run, run.tariff)
+    yield from describe_rate_level(run)
     drivers = [
         driver
         for driver in run.record.get("drivers", ())
@@ -225,7 +234,7 @@ def _summary_lines(run: "Run") -> Iterator[str]:
     yield f"Next: {_suggest_command(run)}, and then ratefit report"
 
 
-def _describe_rate_level(run: "Run", model: str) -> Iterator[str]:
+def _describe_balance(run: "Run", model: str) -> Iterator[str]:
     """Yield the selected tariff's mean rate and its A/E, both as fitted and with any control variables as priced."""
     config = run.record["config"]
     models = (model, run.severity_tariff)
@@ -238,7 +247,7 @@ def _describe_rate_level(run: "Run", model: str) -> Iterator[str]:
         yield f"The pure premium is the sum of {perils}, and averages {mean_rate} a policy-year."
         priced_balance = _peril_table(run)["balance_as_priced"].iloc[-1]
     elif run.severity_tariff:
-        yield cost_tables.describe_premium(model, run.severity_tariff, run.comparison, run.cost, has_controls)
+        yield cost_tables.describe_premium(model, run.severity_tariff, run.comparison, run.cost, run.record)
         yield f"It averages {mean_rate} a policy-year."
         _, actual_cost = cost_tables.fitted_totals(run.cost)
         priced_balance = cost_tables.balance_as_priced(classes, "premium", actual_cost, config, models)
@@ -264,7 +273,9 @@ def _has_offsets(peril: "Run") -> bool:
 
 
 def _suggest_command(run: "Run") -> str:
-    """Return the command to try next: `impact` if the data seems to have a current premium, or else another check."""
+    """Return the command to try next: `indicate` or `impact` if there is a current premium, or else a check."""
+    if "indication" in run.record["config"]:
+        return f"ratefit indicate {shlex.quote(os.path.relpath(run.record['config_file']))}"
     premium_columns = [name for name in run.record["data"]["columns"] if impact_tables.is_premium_column(name)]
     if premium_columns:
         total_columns = [name for name in premium_columns if re.search(_TOTAL_PREMIUM_PATTERN, name)]

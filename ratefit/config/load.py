@@ -24,7 +24,7 @@ from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
 from ratefit.design.effect import INTERCEPT
 from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.families.base import Family
-from ratefit.families.registry import FAMILIES
+from ratefit.families.registry import FAMILIES, POISSON
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import Notice
 from ratefit.terms.base import AUTO, Declaration
@@ -36,13 +36,17 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_config(
-    source: ConfigSource, families: Iterable[Family] = (), groups: Mapping[str, LevelGroups] | None = None
+    source: ConfigSource,
+    families: Iterable[Family] = (),
+    groups: Mapping[str, LevelGroups] | None = None,
+    for_indication: bool = False,
 ) -> Config:
     """Return the config in a YAML file or a mapping.
 
     Faults that leave the rest of the config readable are returned in `Config.faults`, and the others are raised.
     `families` are user-defined families that the config may name. `groups` has the contents that each variable's file
-    of groups had at the fit; if it is None, those files are read.
+    of groups had at the fit; if it is None, those files are read. With `for_indication`, the config
+    need not have `indication`, nor name a family.
     """
     known_families = FAMILIES | {family.name: family for family in families}
     faults: list[str] = []
@@ -58,6 +62,10 @@ def read_config(
             f"{origin.name}: a config is a mapping of keys such as `data`, `claims` and `family`.\n"
             "`ratefit init DATA` drafts one from a data file."
         )
+    if for_indication:
+        tree["indication"] = tree.get("indication") or {}
+        if not tree.get("family") and not tree.get("models"):
+            tree["family"] = POISSON.name  # No model is fitted, but its terms say what a trend holds constant.
     return _build_config(tree, origin, known_families, groups, faults)
 
 

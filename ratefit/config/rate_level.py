@@ -115,9 +115,12 @@ def _trend(value: float | str | Mapping[str, float] | None, key: KeyPath, faults
 
 def _indication_spec(keys: Indication, faults: list[KeyFault]) -> IndicationSpec:
     rate_changes = _rates_by_time(keys.rate_changes, ("indication", "rate_changes"), faults)
-    return IndicationSpec(
-        keys, rate_changes, _trend(keys.premium_trend, ("indication", "premium_trend"), faults) or Trend()
+    premium_trend = _trend(keys.premium_trend, ("indication", "premium_trend"), faults) or Trend()
+    latest = keys.latest_premium
+    latest_premium = (
+        (latest.average, start_of(latest.written)) if latest and latest.average and latest.written else None
     )
+    return IndicationSpec(keys, rate_changes, premium_trend, latest_premium)
 
 
 def check_rate_level_keys(top: schema.TopLevel, invalid_keys: set[str]) -> Iterator[KeyFault]:

@@ -128,6 +128,11 @@ class Rates(Section):
     months_in_force: _Months = 12.0
     term_months: _Months = 12.0
 
+    @property
+    def years_to_average_loss(self) -> float:
+        """The years from the effective date to the average date of loss, if policies are written evenly."""
+        return (self.months_in_force + self.term_months) / 2 / 12
+
 
 class Loadings(Section):
     """The expenses and the profit that take the pure premium to the gross premium."""

@@ -122,6 +122,7 @@ class IndicationSpec:
     keys: Indication
     rate_changes: Mapping[float, float]
     premium_trend: Trend
+    latest_premium: tuple[float, float] | None = None  # the average, and the time at which it was written
 
     @property
     def premium_column(self) -> str | None:

@@ -126,6 +126,10 @@ class ColumnRoles:
         return self.timing.as_of if self.timing else None
 
     @property
+    def until(self) -> str | None:
+        return self.exposure.until if isinstance(self.exposure, CoverPeriod) else None
+
+    @property
     def projection(self) -> Projection | None:
         return self.timing.projection if self.timing else None
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, sum_by
 from ratefit.data.calendar_time import calendar_time, end_of
 from ratefit.data.projection import DevelopmentPattern, Projection, Timing
 
@@ -79,13 +79,17 @@ class DailyFactors:
     """A projection's factors for each day of loss, with their means over the days of some rows or amounts.
 
     Losses are taken to be spread evenly over those days.
+
+    Attributes:
+        first_day: The first day of any of the spans.
+        time: The calendar time at the middle of each day from that one on.
     """
 
     def __init__(self, timing: Timing, projection: Projection, start: Array, stop: Array) -> None:
-        first_day = start.min() if len(start) else 0.0
+        self.first_day = first_day = start.min() if len(start) else 0.0
         self._start = (start - first_day).astype(np.intp)
         self._stop = (stop - first_day).astype(np.intp)
-        self._time = time = calendar_time(first_day + 0.5 + np.arange(self._stop.max(initial=1)))
+        self.time = time = calendar_time(first_day + 0.5 + np.arange(self._stop.max(initial=1)))
 
         pattern = projection.development if timing.as_of else DevelopmentPattern()
         lag = end_of(timing.as_of) - time if timing.as_of else np.zeros(len(time))
@@ -102,17 +106,46 @@ class DailyFactors:
         means = (totals[self._stop] - totals[self._start]) / (weights[self._stop] - weights[self._start])
         return np.asarray(means.round(_FACTOR_DECIMALS))
 
+    def spread_claims(self, claims: Array) -> Array:
+        """Return the reported claims of each day from the first, given those of each span of days."""
+        return self._spread(claims, self._reported)
+
+    def spread_cost(self, amounts: Array) -> tuple[Array, Array]:
+        """Return the reported cost of each day from the first, and the ultimate cost of those same claims."""
+        reported = self._spread(amounts, self._reported / self._development["cost"])
+        return reported, reported * self._development["cost"]
+
+    def spread_exposure(self, exposure: Array) -> tuple[Array, Array]:
+        """Return the exposure of each day from the first, and the part of it whose claims have been reported."""
+        earned = self.spread_evenly(exposure)
+        return earned, earned * self._reported
+
+    def spread_evenly(self, values: Array) -> Array:
+        return self._spread(values, np.ones(len(self.time)))
+
+    def _spread(self, values: Array, daily_weights: Array) -> Array:
+        """Return the total on each day, when each value is shared among its days in proportion to their weights."""
+        day_count = len(self.time)
+
+        def running_total(steps: Array) -> Array:
+            return np.cumsum(sum_by(self._start, steps, day_count + 1) - sum_by(self._stop, steps, day_count + 1))[:-1]
+
+        weights = np.append(0.0, np.cumsum(daily_weights))
+        totals = running_total(values / (weights[self._stop] - weights[self._start])) * daily_weights
+        # The running total leaves a rounding error on a day that nothing covers, so such days are found by counting.
+        return np.where(running_total(1.0 * (values != 0)) > 0, totals, 0.0)
+
     def _harmonic_mean(self, daily_factors: Array, daily_weights: Array) -> Array:
         return 1 / self._mean(1 / daily_factors, daily_weights)
 
     @property
     def mean_time(self) -> Array:
         """The mean calendar time of the losses that should have been reported by now."""
-        return np.asarray(self._time[0] + self._mean(self._time - self._time[0], self._reported))
+        return np.asarray(self.time[0] + self._mean(self.time - self.time[0], self._reported))
 
     @property
     def claims_offset(self) -> Array:
-        return self._mean(self._claims_offset, np.ones(len(self._time)))
+        return self._mean(self._claims_offset, np.ones(len(self.time)))
 
     def for_rows(self, times: RowTimes) -> RowTimes:
         """Return the rows' times with their offsets."""

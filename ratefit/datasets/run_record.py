@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pydantic import BaseModel
 
+from ratefit.data.calendar_time import date_at
 from ratefit.data.projection import Projection
 from ratefit.datasets.training import TrainingData
 from ratefit.notice_codes import CHECK_CODES, NoticeSeverity
@@ -77,6 +78,7 @@ class SeverityRecord(_Record, frozen=True):
 
     records_digest: str
     loads: dict[str, dict[str, float | None]]  # by severity model, and then by frequency model
+    projected_load_factors: list[float] = []  # from `load_factors`, where development or trend change those of cost.csv
 
 
 class DriverRecord(_Record, frozen=True):
@@ -127,6 +129,7 @@ class RunRecord(_Record, frozen=True):
     perils: list[str] = []  # in the record of a book with perils
     severity: SeverityRecord | None = None
     projection: Projection | None = None  # the development and the trends
+    average_loss_date: str | None = None  # the projection's `loss_time`, for a reader
     rate_level_tables: list[str] = []  # the names of the fit's tables of development, trend and adjustments
     drivers: list[DriverRecord] = []
     warnings: list[str]
@@ -148,6 +151,7 @@ class RunRecord(_Record, frozen=True):
             "severity_models": [spec.name for spec in config.severity_models],
             "peril": config.roles.peril,
             "projection": config.roles.projection and config.roles.projection.model_dump(),
+            "average_loss_date": config.roles.projection and date_at(config.roles.projection.loss_time),
         }
         return cls.model_validate(
             {

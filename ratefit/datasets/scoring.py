@@ -12,7 +12,7 @@ from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
-from ratefit.data.roles import ColumnRoles
+from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.datasets.provenance import Provenance
 from ratefit.datasets.sources import DataInput, data_path, read_claims_file, refuse_frame_on_cluster
 from ratefit.datasets.training import read_validated_blocks
@@ -32,6 +32,7 @@ class ScoringSource(NamedTuple):
     options: DataSpec  # the reading keys that the caller gave
     provenance: Provenance | None  # None for a model file on its own
     claims: DataInput | None = None  # the claims of a history or a hold-out, if they are not in the fit's claims file
+    as_of: str | None = None  # the date at which those claims are valued, if it is not the fit's
 
     def open_extract(self, data: DataInput, plan: ReadPlan) -> Extract:
         """Return a file or DataFrame of policies, opened with the fit's codes for missing values."""
@@ -63,6 +64,7 @@ class ScoringSource(NamedTuple):
         The claims are those that the caller gave, or else those of the fit's claims file. If the run has its claims on
         each row, the plan is unchanged and there is no table.
         """
+        plan = replace(plan, roles=self._at_valuation_date(plan.roles))
         if not plan.roles.join:
             if self.claims is not None:
                 raise RatefitError(
@@ -76,6 +78,21 @@ class ScoringSource(NamedTuple):
         )
         claims_table = self._read_claims(plan.roles)
         return replace(plan, roles=replace(plan.roles, join=join), claims_table=claims_table), claims_table
+
+    def _at_valuation_date(self, roles: ColumnRoles) -> ColumnRoles:
+        """Return the roles with the caller's date as their `as_of` and `until`, or warn if the caller gave none."""
+        if self.as_of is None:
+            if roles.as_of:
+                warn_of(
+                    "as-of-assumed",
+                    f"The new claims are taken as they stood on {roles.as_of}, the date of the fit's own, and any "
+                    "later cover is left out. If they were extracted at another date, give it with "
+                    f"{argument('as_of')}.",
+                )
+            return roles
+        if isinstance(roles.exposure, CoverPeriod):
+            roles = replace(roles, exposure=replace(roles.exposure, until=self.as_of))
+        return roles.with_timing(as_of=self.as_of) if roles.as_of else roles
 
     def warn_of_other_perils(self, roles: ColumnRoles, perils: Collection[str]) -> None:
         """Warn of claims that were given for perils which the fit does not have.

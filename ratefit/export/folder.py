@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from ratefit.data.calendar_time import date_at
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.export.csv_text import csv_from_lists
@@ -18,6 +19,7 @@ from ratefit.messages import escape_controls, progress
 from ratefit.notices import Notice, warn, warn_of
 from ratefit.plan.adjustments import MAX_DECIMALS
 from ratefit.plan.columns import FittedFile
+from ratefit.plan.loadings import GROSS_PREMIUM
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.plan_file import dump_plan
@@ -87,17 +89,34 @@ def export_files(
         "serious_notices": [escape_controls(f"{item.message} [{item.code}]") for item in serious_notices],
         "flat_terms": list(map(escape_controls, flat)),
         "has_cost": fitted_plan.plan.has_cost,
+        "loss_dates": _average_loss_dates(plan),
+        "loadings": plan.loadings and plan.loadings.describe(),
         "from_plan_file": not fitted_plan.tariffs,
         "adjustments": [escape_controls(adjustment.describe()) for adjustment in plan.adjustments],
     }
     return {
-        "tariff.sql": tariff_sql(exported, heading).encode(),
+        "tariff.sql": tariff_sql(exported, heading, plan.loadings).encode(),
         "quotes.csv": csv_from_lists(quote_rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
+        **_loadings_file(plan),
         "README.txt": _readme(exported, tables, readme_fields).encode(),
         "plan.json": dump_plan(plan),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **metadata}),
     }
+
+
+def _average_loss_dates(plan: RatingPlan) -> list[str]:
+    """Return the dates to which the perils' claims were developed and trended, each once."""
+    projections = [rates.roles.projection for rates in plan.perils.values()]
+    return sorted({date_at(projection.loss_time) for projection in projections if projection})
+
+
+def _loadings_file(plan: RatingPlan) -> dict[str, bytes]:
+    """Return the file of the loadings by its path, or nothing if the plan has none."""
+    if plan.loadings is None:
+        return {}
+    loadings = plan.loadings.model_dump(exclude_none=True)
+    return {"loadings.csv": csv_from_lists([["loading", "value"], *map(list, loadings.items())])}
 
 
 def _warn_of_columns(plan: RatingPlan, exported: ExportedPlan) -> list[Notice]:
@@ -105,7 +124,14 @@ def _warn_of_columns(plan: RatingPlan, exported: ExportedPlan) -> list[Notice]:
     fitted_files = [rates.reading.file for rates in plan.perils.values()]
     file_records = [record for fitted_file in fitted_files for record in fitted_file.files]
     all_perils = FittedFile(fitted_files[0].header, file_records)
-    if any(name.strip().lower() == "premium" for name in all_perils.header):
+    names = {name.strip().lower() for name in all_perils.header}
+    if plan.loadings and (clashes := names & {"premium", GROSS_PREMIUM}):
+        warn_of(
+            "premium-column-clash",
+            f"The data already has a column {quoted(max(clashes))}. In the result of the SQL and in the quotes, the "
+            "premium and the gross premium of this tariff are the last two columns.",
+        )
+    elif "premium" in names:
         warn_of(
             "premium-column-clash",
             'The data already has a column "premium". In the result of the SQL and in the quotes, the premium of this '

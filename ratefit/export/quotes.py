@@ -36,6 +36,7 @@ from ratefit.io.extract import Extract
 from ratefit.io.parse.dates import is_date
 from ratefit.io.spec import DataSpec
 from ratefit.plan.columns import InputColumn
+from ratefit.plan.loadings import GROSS_PREMIUM
 from ratefit.plan.rate_table import RateTable
 from ratefit.rating.rater import pricing_read_plan, unpriced_value, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
@@ -93,11 +94,15 @@ class QuoteSet:
 
     def rows(self, exported: ExportedPlan) -> Iterator[list[object]]:
         """Yield the header and the rows of `quotes.csv`, priced by `exported`, which may since have been rounded."""
-        yield [*self.risks.columns, "premium"]
-        premiums = self._price(self.risks, exported).from_tables
-        for risk, premium in zip(self.risks.to_numpy().tolist(), premiums.tolist(), strict=True):
-            if not np.isnan(premium):
-                yield [*risk, premium]
+        prices = {"premium": self._price(self.risks, exported).from_tables}
+        if loadings := self._fitted_plan.plan.loadings:
+            prices[GROSS_PREMIUM] = loadings.gross_premium(prices["premium"])
+        yield [*self.risks.columns, *prices]
+        for risk, premiums in zip(
+            self.risks.to_numpy().tolist(), np.transpose(list(prices.values())).tolist(), strict=True
+        ):
+            if not np.isnan(premiums[0]):
+                yield [*risk, *premiums]
 
     def _choose_changes(self) -> list[RiskCells]:
         """Choose the reference risk, and return the changes to it that test every table, offset and condition."""

@@ -18,6 +18,7 @@ from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.io.parse.dates import to_years
 from ratefit.io.parse.spelling import boolean_spellings, other_spellings
 from ratefit.plan.columns import InputColumn
+from ratefit.plan.loadings import GROSS_PREMIUM, ROUNDING_TOLERANCE, Loadings
 from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
 from ratefit.plan.rate_table import NO_ROW, RateTable
 from ratefit.values import parse_number
@@ -26,23 +27,46 @@ _MAX_EXPONENT = 700  # beyond about this, EXP overflows or underflows, and Postg
 _VALUE_NAME_BY_COMBINE = {PRODUCT: "relativity", SUM: "addition", ZERO_SHARE: "log-odds"}
 
 _PURPOSE_COMMENT = "This query returns each row of the table policies with its annual premium, or NULL if it has none."
+_GROSS_COMMENT = "The last column, gross_premium, adds the expenses and the profit to that premium."
 _RISKS_COMMENT = "The first step, risks, lists each distinct combination of the rating columns, to be priced once."
 
 
-def tariff_sql(exported: ExportedPlan, heading: Sequence[str]) -> str:
+def tariff_sql(exported: ExportedPlan, heading: Sequence[str], loadings: Loadings | None) -> str:
     """Return the content of `tariff.sql`, which starts with the lines of `heading` as comments."""
     builder = QueryBuilder(input_column.column for input_column in input_columns(exported.values()))
     premium = "\n    + ".join(_peril_premium(builder, name, peril) for name, peril in exported.labelled_items())
     comments = [*heading, _PURPOSE_COMMENT]
+    if loadings:
+        comments.append(_GROSS_COMMENT)
     if builder.aliases:
         comments.append(_RISKS_COMMENT)
-        statement = _statement(builder, premium)
+        statement = _statement(builder, premium, loadings)
     else:
-        statement = f"SELECT p.*, CAST({premium} AS {DOUBLE}) AS premium FROM policies AS p"
+        premium = f"CAST({premium} AS {DOUBLE})"
+        statement = f"SELECT p.*, {premium} AS premium{_gross_column(premium, loadings)} FROM policies AS p"
     return "\n".join([*map(comment, comments), statement, ""])
 
 
-def _statement(builder: QueryBuilder, premium: str) -> str:
+def _gross_column(premium: str, loadings: Loadings | None) -> str:
+    """Return the SQL that adds the gross premium to a list of columns, or nothing if there are no loadings.
+
+    It follows `Loadings.steps`. The minimum is a CASE, since GREATEST would give it to a policy that has no premium.
+    """
+    if loadings is None:
+        return ""
+    handling, fixed, ratio, minimum = map(
+        number_literal, (1 + loadings.claims_handling, loadings.fixed, loadings.permissible_ratio, loadings.minimum)
+    )
+    gross = f"({premium} * {handling} + {fixed}) / {ratio}"
+    if loadings.minimum:
+        gross = f"CASE WHEN {gross} < {minimum} THEN {minimum} ELSE {gross} END"
+    if loadings.round:
+        unit = number_literal(loadings.round)
+        gross = f"FLOOR(({gross}) / {unit} + {number_literal(0.5 + ROUNDING_TOLERANCE)}) * {unit}"
+    return f",\n  {gross} AS {GROSS_PREMIUM}"
+
+
+def _statement(builder: QueryBuilder, premium: str, loadings: Loadings | None) -> str:
     """Return the whole statement, which computes `premium` for each distinct risk and joins it back to the policies."""
     priced = builder.add(
         "priced",
@@ -51,7 +75,8 @@ def _statement(builder: QueryBuilder, premium: str) -> str:
     )
     same_cells = "\n  AND ".join(f"q.{alias} = {cell_as_text(column)}" for column, alias in builder.aliases.items())
     ctes = ",\n".join(builder.ctes)
-    return f"WITH {ctes}\nSELECT p.*, q.premium\nFROM policies AS p\nLEFT JOIN {priced} AS q\n  ON {same_cells}"
+    columns = f"p.*, q.premium{_gross_column('q.premium', loadings)}"
+    return f"WITH {ctes}\nSELECT {columns}\nFROM policies AS p\nLEFT JOIN {priced} AS q\n  ON {same_cells}"
 
 
 def _peril_premium(builder: QueryBuilder, peril_name: str, peril: ExportedPeril) -> str:

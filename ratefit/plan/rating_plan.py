@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from ratefit.arrays import Array
 from ratefit.data.by_peril import ByPeril
 from ratefit.plan.adjustments import Adjustment
 from ratefit.plan.loadings import Loadings
@@ -26,6 +27,10 @@ class RatingPlan:
         for adjustment in self.adjustments:
             rates = adjustment.apply_to_perils(rates)
         return rates
+
+    def charged(self, premium: Array) -> Array:
+        """Return what policies pay, given their premiums over all perils: the gross premium, if there are loadings."""
+        return self.loadings.gross_premium(premium) if self.loadings else premium
 
     def with_adjustments(self, *adjustments: Adjustment) -> "RatingPlan":
         """Return the plan with further adjustments, which apply after the existing ones."""

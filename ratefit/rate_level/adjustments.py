@@ -10,16 +10,16 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
-from ratefit.data.projection import Timing, Trend
+from ratefit.data.projection import Projection
 from ratefit.data.read_plan import ReadPlan, shared_pieces
 from ratefit.data.records import Records
 from ratefit.data.scan import check_block, scan_block
-from ratefit.data.times import DailyFactors
 from ratefit.datasets.training import TrainingData
 from ratefit.io.cells import CellBlock
 from ratefit.parallel.partitions import PartitionLoader
 from ratefit.plan.loadings import GROSS_PREMIUM, Loadings
 from ratefit.plan.peril_rates import PerilRates
+from ratefit.rate_level.daily_totals import DailyTotals
 from ratefit.tariff.fitted import FittedTariff
 
 REPORTED, PREMIUM = "reported", "premium"
@@ -29,44 +29,38 @@ _YEARS = "years"
 
 def peril_adjustments(tariff: FittedTariff, policies: Dataset, loadings: Loadings | None) -> pd.DataFrame:
     """Return the steps of one peril, or of a book that is not split, without the column `peril`."""
-    totals = policies.blocks.total(_block_totals, tariff, policies.roles.timing, loadings)
-    return _to_table(totals)
+    roles = policies.roles
+    totals = {REPORTED: policies.blocks.total(_reported_cost, tariff)}
+    if roles.timing and roles.projection:
+        daily = policies.blocks.total(DailyTotals.from_records, roles.timing, roles.exposure_per_year)
+        totals |= _projected_totals(daily.with_development(), roles.projection, tariff)
+    premium_totals = policies.blocks.total(_block_premium_totals, tariff, loadings)
+    return _to_table(totals | {"model": premium_totals[PREMIUM]} | premium_totals)
 
 
-def _block_totals(
-    records: Records, tariff: FittedTariff, timing: Timing | None, loadings: Loadings | None
-) -> dict[str, float]:
-    """Return a block's total after each step, and its policy-years."""
+def _reported_cost(records: Records, tariff: FittedTariff) -> float:
     amounts = records.claim_amounts
     if tariff.cost and amounts:
-        row, reported = amounts.row, amounts.amount
-    else:
-        row, reported = np.arange(len(records)), records.response * tariff.average_cost
-    steps = {REPORTED: reported}
-    if timing and timing.projection and records.times:
-        steps |= _projected_costs(records, row, reported, bool(tariff.cost), timing)
-    totals = {step: float(records.weight[row] @ cost) for step, cost in steps.items()}
+        return float(records.weight[amounts.row] @ amounts.amount)
+    return float(records.weight @ records.response) * tariff.average_cost
 
+
+def _projected_totals(days: pd.DataFrame, projection: Projection, tariff: FittedTariff) -> dict[str, float]:
+    """Return the total cost after development, and after each trend, which runs from the day of each loss."""
+    time = days["time"].to_numpy()
+    developed = days["ultimate_cost"] if tariff.cost else days["ultimate_claims"] * tariff.average_cost
+    steps = {
+        "development": developed,
+        "frequency_trend": developed * projection.frequency.factor(time, projection.loss_time),
+    }
+    if tariff.cost:
+        steps["severity_trend"] = steps["frequency_trend"] * projection.severity.factor(time, projection.loss_time)
+    return {step: float(cost.sum()) for step, cost in steps.items()}
+
+
+def _block_premium_totals(records: Records, tariff: FittedTariff, loadings: Loadings | None) -> dict[str, float]:
     years = records.weight * records.exposure / tariff.model.roles.exposure_per_year
-    premium = tariff.peril_rates.rates(records.covariates, records.offsets).premium
-    return totals | {"model": float(years @ np.nan_to_num(premium))} | _premium_totals(premium, years, loadings)
-
-
-def _projected_costs(
-    records: Records, row: Array, reported: Array, has_amounts: bool, timing: Timing
-) -> dict[str, Array]:
-    """Return each entry's cost after development, and after each trend. An entry stands for unreported claims too."""
-    assert timing.projection is not None and records.times is not None
-    amount_times = records.claim_amounts.times if has_amounts and records.claim_amounts else None
-    days = amount_times or records.times
-    untrended = timing.projection.model_copy(update={"frequency": Trend()})
-    reported_share = DailyFactors(timing, untrended, days.start, days.stop).claims_offset
-    claims_offset = DailyFactors(timing, timing.projection, days.start, days.stop).claims_offset
-    developed = reported * amount_times.cost if amount_times else reported
-    steps = {"development": developed / reported_share, "frequency_trend": developed / claims_offset}
-    if amount_times:
-        steps["severity_trend"] = steps["frequency_trend"] * amount_times.trend
-    return steps
+    return _premium_totals(tariff.peril_rates.rates(records.covariates, records.offsets).premium, years, loadings)
 
 
 def _premium_totals(premium: Array, years: Array, loadings: Loadings | None) -> dict[str, float]:

@@ -4,7 +4,7 @@ Development comes first, then the trends of the developed claims. Under a cap th
 capped triangle needs the severity trend.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
+from ratefit.parallel.partitions import Partitions
 from ratefit.rate_level import tables
 from ratefit.rate_level.development import factors
 from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS, DevelopmentFactors
@@ -55,6 +56,9 @@ class _Task(NamedTuple):
     time_variable: str | None  # a rating variable that is itself the year or the start of cover
     locations: dict[str, str]  # where some keys are in the config, for messages
 
+    def selected_trend(self, component: Component) -> Trend | None:
+        return self.spec.frequency_trend if component is Component.FREQUENCY else self.spec.severity_trend
+
 
 class _Estimate(NamedTuple):
     """A projection, with the tables and the notices of its estimation."""
@@ -70,7 +74,13 @@ def with_projection(training: TrainingData) -> TrainingData:
     if timing is None:
         return training
     progress("Developing and trending the claims")
-    estimate = _estimate_from(training, training.dataset, timing)
+    development = training.config.rate_level.development
+    supplied = factors.supplied_factors(development, bool(training.config.roles.amount)) if development else {}
+    claims = training.claims.claims_table if training.claims else None
+    blocks = training.dataset.blocks.reduce_remote(lambda records: [records])
+    estimate = compute(
+        _estimate, _task(training, timing, supplied), blocks, claims and claims.claims, claims and claims.history
+    )
     roles = training.config.roles.with_timing(projection=estimate.projection)
     return training._replace(
         config=replace(training.config, roles=roles),
@@ -100,26 +110,55 @@ def project_records(records: Records, timing: Timing) -> Records:
     return replace(records, times=project_rows(records.times, timing), claim_amounts=amounts)
 
 
-def _estimate_from(training: TrainingData, dataset: Dataset, timing: Timing) -> _Estimate:
+def reestimate_trends(book: TrainingData, blocks: Partitions[Records]) -> tuple[Projection | None, list[Notice]]:
+    """Return a fitted book's projection with its `auto` trends estimated from only some of its records.
+
+    The projection is None if no trend is `auto`, or with a notice if those records cannot give one.
+    """
+    spec, timing = book.config.rate_level, book.config.roles.timing
+    if timing is None or (spec.frequency_trend and spec.severity_trend):
+        return None, []
+    task = _task(book, timing, supplied={})
+    if projection := compute(_with_new_trends, task, blocks.reduce_remote(lambda records: [records])):
+        return projection, []
+    message = (
+        "The other rows cannot give a trend, so that of the whole book is used. It was estimated with the held-out "
+        "claims, which brings their A/E nearer to 1."
+    )
+    return None, [notice("trend-saw-holdout", message)]
+
+
+def _with_new_trends(task: _Task, blocks: Sequence[Records]) -> Projection | None:
+    fitted = task.timing.projection
+    assert fitted is not None
+    fits = _fit_trends(
+        task,
+        PooledRecords.from_blocks(blocks),
+        lambda severity: fitted.model_copy(update={"frequency": Trend(), "severity": severity}),
+    )
+    trends = {}
+    for component, fit in fits.items():
+        if task.selected_trend(component) is None:
+            if fit is None:
+                return None
+            trends[component.value] = Trend(rates=(fit.rate,))
+    return fitted.model_copy(update=trends)
+
+
+def _task(training: TrainingData, timing: Timing, supplied: dict[str, DevelopmentFactors]) -> _Task:
     config = training.config
-    claims = training.claims.claims_table if training.claims else None
-    development = config.rate_level.development
-    task = _Task(
+    keys = (("rates", "effective"), ("trend", "frequency"), ("trend", "severity"))
+    return _Task(
         spec=config.rate_level,
         roles=config.roles,
         timing=timing,
         models={Component.FREQUENCY: config.models, Component.SEVERITY: config.severity_models},
         cap=config.cap,
-        supplied=factors.supplied_factors(development, bool(config.roles.amount)) if development else {},
-        has_booking_dates=bool(claims and claims.has_booking_dates),
+        supplied=supplied,
+        has_booking_dates=bool(training.claims and training.claims.claims_table.has_booking_dates),
         time_variable=_time_variable(config),
-        locations={
-            key[-1]: config.origin.locate(key)
-            for key in (("rates", "effective"), ("trend", "frequency"), ("trend", "severity"))
-        },
+        locations={key[-1]: config.origin.locate(key) for key in keys},
     )
-    blocks = dataset.blocks.reduce_remote(lambda records: [records])
-    return compute(_estimate, task, blocks, claims and claims.claims, claims and claims.history)
 
 
 def _time_variable(config: Config) -> str | None:
@@ -140,21 +179,8 @@ def _estimate(
     """Return the projection of a book's records. This runs where the records are."""
     records = PooledRecords.from_blocks(blocks)
     developer = _Developer(task, records, _loss_time(task, records), claims, bookings)
-    fits: dict[Component, TrendFit | None] = {Component.FREQUENCY: None}
-    if task.roles.amount:
-        fits[Component.SEVERITY] = None
-    if has_enough_years(records) and not task.time_variable:
-        fits[Component.FREQUENCY] = frequency_trend(
-            records,
-            task.models[Component.FREQUENCY],
-            task.timing,
-            developer.projection(Trend()),
-            task.roles.exposure_per_year,
-        )
-        if task.roles.amount:
-            models = task.models[Component.SEVERITY]
-            fits[Component.SEVERITY] = severity_trend(records, models, task.timing, task.cap, developer.projection)
-    selected = {Component.FREQUENCY: task.spec.frequency_trend, Component.SEVERITY: task.spec.severity_trend}
+    fits = _fit_trends(task, records, developer.projection)
+    selected = {component: task.selected_trend(component) for component in fits}
     estimated = {
         component: _required_fit(fit, component, task, records)
         for component, fit in fits.items()
@@ -185,6 +211,27 @@ def _estimate(
     return _Estimate(projection, result_tables, notices)
 
 
+def _fit_trends(
+    task: _Task, records: PooledRecords, projection_under: Callable[[Trend], Projection]
+) -> dict[Component, TrendFit | None]:
+    """Return the estimated trend of the frequency and of any severity, or None for one that the records cannot give.
+
+    `projection_under` gives the projection with a severity trend, and with no frequency trend.
+    """
+    components = list(Component) if task.roles.amount else [Component.FREQUENCY]
+    fits: dict[Component, TrendFit | None] = dict.fromkeys(components)
+    if not has_enough_years(records) or task.time_variable:
+        return fits
+    models = task.models[Component.FREQUENCY]
+    fits[Component.FREQUENCY] = frequency_trend(
+        records, models, task.timing, projection_under(Trend()), task.roles.exposure_per_year
+    )
+    if task.roles.amount:
+        models = task.models[Component.SEVERITY]
+        fits[Component.SEVERITY] = severity_trend(records, models, task.timing, task.cap, projection_under)
+    return fits
+
+
 def _loss_time(task: _Task, records: PooledRecords) -> float:
     """Return the calendar time of the average loss under the new rates, if policies are written evenly."""
     rates, as_of = task.spec.rates, task.timing.as_of
@@ -202,7 +249,7 @@ def _loss_time(task: _Task, records: PooledRecords) -> float:
                 f"{task.locations['effective']}: {rates.effective} is over {limits.TREND_YEARS} years after the data "
                 f"ends on {last_day}, which is too far to trend.\nCheck the date."
             )
-    return effective + (rates.months_in_force + rates.term_months) / 2 / 12
+    return effective + rates.years_to_average_loss
 
 
 class _Developer:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array
 from ratefit.data.calendar_time import calendar_time
 from ratefit.data.costs import ClaimAmounts
+from ratefit.data.projection import Projection, Timing
 from ratefit.data.records import Records
+from ratefit.data.times import DailyFactors
 
 
 class PooledRecords(NamedTuple):
@@ -65,18 +67,5 @@ class PooledRecords(NamedTuple):
 
     def daily_exposure(self) -> tuple[Array, Array]:
         """Return the calendar time at the middle of each day of the experience, and the exposure earned on that day."""
-        first_day = self.start.min()
-        day_count = int(self.stop.max() - first_day)
-        daily = spread_over_days(self.weight * self.exposure, self.start - first_day, self.stop - first_day, day_count)
-        return calendar_time(first_day + 0.5 + np.arange(day_count)), daily
-
-
-def spread_over_days(values: Array, start: Array, stop: Array, day_count: int) -> Array:
-    """Return the total on each day from day 0, when each value is spread evenly from its `start` up to its `stop`."""
-    start, stop = start.astype(np.intp), stop.astype(np.intp)
-
-    def running_total(per_day: Array) -> Array:
-        return np.cumsum(sum_by(start, per_day, day_count + 1) - sum_by(stop, per_day, day_count + 1))[:-1]
-
-    # The running total leaves a rounding error on a day that nothing covers, so such days are found by counting.
-    return np.where(running_total(np.ones(len(values))) > 0, running_total(values / (stop - start)), 0.0)
+        days = DailyFactors(Timing(), Projection(loss_time=0.0), self.start, self.stop)
+        return days.time, days.spread_evenly(self.weight * self.exposure)

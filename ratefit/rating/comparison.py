@@ -24,6 +24,7 @@ from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
 from ratefit.data.row_corrections import RowCorrections
 from ratefit.data.scan import scan_block
+from ratefit.data.times import project_rows
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
@@ -33,6 +34,7 @@ from ratefit.io.extract import Extract
 from ratefit.io.source import column_missing_codes, header_spelling
 from ratefit.notices import warn, warn_of
 from ratefit.parallel.partitions import Remote
+from ratefit.plan.loadings import Loadings
 from ratefit.rating.rater import PricingTally, Rater, pricing_read_plan, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
@@ -57,6 +59,7 @@ class RateComparison(NamedTuple):
         has_exposure: Whether the rows have the run's exposure columns. If not, each is taken as one policy-year.
         claims_table: The claims file that is joined to the rows of a file other than the fitted one.
         policy_column: The column of policy numbers in such a file. Its cells may be empty.
+        as_of: The date at which that file's claims are valued, if it is not the fit's.
     """
 
     files: PortfolioSource
@@ -66,6 +69,7 @@ class RateComparison(NamedTuple):
     has_exposure: bool = True
     claims_table: ClaimsTable | None = None
     policy_column: str | None = None
+    as_of: str | None = None
 
     @classmethod
     def from_file(
@@ -90,7 +94,8 @@ class RateComparison(NamedTuple):
         claims_plans: ByPeril[ReadPlan] = ByPeril({})
         claims_table = None
         corrected_roles = replace(book_roles, policy=policy_column)
-        has_claims_on_rows = not fitted_roles.join and has_exposure and extract.has_column(fitted_roles.claims)
+        claims_columns = filter(None, (fitted_roles.claims, fitted_roles.period_column))
+        has_claims_on_rows = not fitted_roles.join and has_exposure and all(map(extract.has_column, claims_columns))
         if source.claims is not None or has_claims_on_rows:
             has_amount = fitted_roles.join or all(map(extract.has_column, fitted_roles.amount))
             claims_roles = replace(
@@ -114,6 +119,7 @@ class RateComparison(NamedTuple):
             has_exposure=has_exposure,
             claims_table=claims_table,
             policy_column=policy_column,
+            as_of=source.as_of,
         )
 
     def where(self, conditions: Sequence[Condition]) -> "RateComparison":
@@ -131,7 +137,8 @@ class RateComparison(NamedTuple):
     def read(self, names: Sequence[str]) -> Iterator[tuple[Portfolio, bool]]:
         """Yield the rows that have both premiums, and whether their claims are known.
 
-        The rows have the columns in `names`, and also `old` and `new`. A premium from a plan is per policy-year.
+        The rows have the columns in `names`, and also `old` and `new`. A premium from a plan is per policy-year,
+        and is gross if the plan has loadings. `emerged` is the share of the proposed cost that should be in the claims.
         """
         raters = {"new": self._make_raters(self.proposed, "This run")}
         current_column = None
@@ -142,7 +149,9 @@ class RateComparison(NamedTuple):
         read_plans = [rater.read_plan for by_peril in raters.values() for rater in by_peril.values()]
         names = list(dict.fromkeys([*names, *filter(None, [current_column, self.policy_column])]))
 
-        with self.files.read(names, _price_block, raters, current_column, self.fitted, plans=read_plans) as book:
+        with self.files.read(
+            names, _price_block, raters, current_column, self.fitted, self.as_of, plans=read_plans
+        ) as book:
             tallies, claims_faults = book.job_totals
             for (premium_column, peril), tally in tallies.items():
                 raters[premium_column][peril].report(tally._replace(uncovered_rows=0))
@@ -150,7 +159,10 @@ class RateComparison(NamedTuple):
             if self.policy_column:
                 book = book.map_rows(_with_policy_ids, f"column {self.policy_column}")._replace(has_policies=True)
             has_claims = bool(self.files.peril_plans) and (self.fitted or not claims_faults)
-            yield _drop_unpriced_rows(book), has_claims
+            book = _drop_unpriced_rows(book).map_rows(_with_loadings, "new", self.proposed.plan.loadings)
+            if isinstance(self.current, FittedPlan):
+                book = book.map_rows(_with_loadings, "old", self.current.plan.loadings)
+            yield book, has_claims
 
     def _warn_of_claims(self, book: Portfolio, claims_faults: Faults) -> None:
         """Warn if the claims of a file other than the fitted one cannot be read, or do not all match its policies."""
@@ -184,12 +196,13 @@ class RateComparison(NamedTuple):
 
 
 def _price_block(
-    block: PortfolioBlock, raters: _RatersByColumn, current_column: str | None, is_fitted_book: bool
+    block: PortfolioBlock, raters: _RatersByColumn, current_column: str | None, is_fitted_book: bool, as_of: str | None
 ) -> BlockFigures:
     """Return the columns `new` and `old` of one block, each summed over the perils, with their faults and tallies."""
     columns: dict[str, Any] = {}
     faults = Faults()
     tallies = {}
+    emerged_cost = np.zeros(len(block.cells))
     for premium_column, raters_by_peril in raters.items():
         is_current = premium_column == "old"
         fault_prefix = f"for the run of {argument('against_run')}, " if is_current else ""
@@ -198,10 +211,16 @@ def _price_block(
             checked, records = scan_block(cells, rater.read_plan, block.book.is_used)
             peril_faults = checked.faults | unseen_cell_faults(rater.rates, checked, records)
             faults |= {key: replace(fault, problem=fault_prefix + fault.problem) for key, fault in peril_faults.items()}
-            columns[premium_column] = columns.get(premium_column, 0.0) + rater.prices(checked, records)["premium"]
+            premium = rater.prices(checked, records)["premium"]
+            columns[premium_column] = columns.get(premium_column, 0.0) + premium
+            if not is_current:
+                emerged_cost += premium * _emerged_share(block, peril, rater.rates.roles, as_of)
             # The fit has already given the proposed tariff's warnings about its own rows.
             if not peril_faults and (is_current or not is_fitted_book):
                 tallies[premium_column, peril] = rater.tally(checked, records)
+    columns["emerged"] = np.divide(
+        emerged_cost, columns["new"], out=np.ones(len(emerged_cost)), where=columns["new"] > 0
+    )
     if current_column:
         columns["old"], premium_faults = _read_current_premium(block, current_column)
         faults |= premium_faults
@@ -215,6 +234,22 @@ def _price_block(
         columns["years"] = np.where(with_claims.is_used, with_claims.exposure, 0.0) / exposure_per_year
     matches = None if is_fitted_book else with_claims.matches
     return BlockFigures(columns, faults, _ComparisonTotals(tallies, with_claims.faults), matches)
+
+
+def _emerged_share(block: PortfolioBlock, peril: str, roles: ColumnRoles, as_of: str | None) -> Array | float:
+    """Return what each row's claims of a peril should show by now, per unit of their cost under the new rates."""
+    # The claims of a file other than the fitted one are read for all perils together.
+    with_claims = block.perils.get(peril) if block.perils.is_split else block.perils.unsplit_member
+    timing = (roles.with_timing(as_of=as_of) if as_of and roles.as_of else roles).timing
+    if not with_claims or not with_claims.times or not timing:
+        return 1.0
+    times = project_rows(with_claims.times, timing)
+    has_amounts = with_claims.claim_amounts is not None and bool(roles.amount)
+    return np.asarray(times.claims_offset * times.severity_offset if has_amounts else times.claims_offset)
+
+
+def _with_loadings(rows: pd.DataFrame, column: str, loadings: Loadings | None) -> pd.DataFrame:
+    return rows.assign(**{column: loadings.gross_premium(rows[column].to_numpy())}) if loadings else rows
 
 
 def _with_missing_codes(cells: CellBlock, read_plan: ReadPlan) -> CellBlock:

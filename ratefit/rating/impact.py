@@ -76,8 +76,29 @@ class ImpactOptions(NamedTuple):
     )
     limit: float | None = None  # the largest rate change of any policy, where 0.15 is 15%
     per: str | None = None  # the period of the current premium: `YEAR`, `EXPOSURE`, or None to infer it
+    rate_change: float | None = None  # the overall change that the proposed premiums are scaled to, where 0.07 is 7%
+
+    def target_total(self, current_total: float, proposed_total: float) -> float:
+        """Return the total to which the proposed premiums are scaled."""
+        return proposed_total if self.keep_level else current_total * (1 + (self.rate_change or 0.0))
+
+    @property
+    def level_argument(self) -> str | None:
+        """The name of the option that moves the total from the current one, if any does."""
+        if self.keep_level:
+            return "keep_level"
+        return "rate_change" if self.rate_change else None
 
     def validate(self) -> None:
+        if self.rate_change is not None and self.keep_level:
+            raise RatefitError(
+                f"Give {argument('rate_change')} or {argument('keep_level')}, since each sets the total."
+            )
+        if self.rate_change is not None and not (isinstance(self.rate_change, Real) and -1 < self.rate_change < 1):
+            raise RatefitError(
+                f"{argument('rate_change')} should be a share between -1 and 1, such as 0.07 for 7%; it is "
+                f"{self.rate_change}."
+            )
         if self.limit is not None and not (isinstance(self.limit, Real) and 0 <= self.limit <= 1):
             raise RatefitError(
                 f"{argument('limit')} should be a share from 0 to 1, such as 0.15 for 15%; it is {self.limit}."
@@ -96,11 +117,12 @@ def measure_impact(comparison: RateComparison, options: ImpactOptions, by: Seque
         per = resolve_premium_period(book, comparison, options.per)
         book = on_common_period(book, per)
         policies, current_total, proposed_total = book.weighted_totals("policies", "old", "new").tolist()
-        scale = solve_scale(book, current_total, proposed_total, options.keep_level, options.limit)
+        target = options.target_total(current_total, proposed_total)
+        scale = solve_scale(book, current_total, proposed_total, target, options.limit, options.level_argument)
         _warn_of_current_premium(book, comparison)
 
         at_current_total = apply_rate_change(book, current_total / proposed_total)
-        unlimited = apply_rate_change(book, 1.0 if options.keep_level else current_total / proposed_total)
+        unlimited = apply_rate_change(book, target / proposed_total)
         book = apply_rate_change(book, scale, options.limit)
 
         overall = _impact_table(book, Grouping("change", [""], np.zeros(0)), "all")
@@ -115,6 +137,8 @@ def measure_impact(comparison: RateComparison, options: ImpactOptions, by: Seque
             "data": None if comparison.fitted else Path(files.extract.name).name,
             "keep_level": options.keep_level,
             "limit": options.limit,
+            "rate_change": options.rate_change,
+            "gross": plan.loadings is not None,
             "per": per,
             "policies": policies,
             "policyholders": _count_policyholders(book),
@@ -152,6 +176,13 @@ def _warn_of_current_premium(book: Portfolio, comparison: RateComparison) -> Non
     """Warn of outliers in a column of current premiums, or of a current tariff that has no cost per claim."""
     if isinstance(comparison.current, str):
         warn_of_outlying_premiums(book, comparison.current)
+    elif bool(comparison.proposed.plan.loadings) != bool(comparison.current.plan.loadings):
+        gross, pure = ("proposed", "current") if comparison.proposed.plan.loadings else ("current", "proposed")
+        warn_of(
+            "gross-against-pure",
+            f"The {gross} premiums include expenses and profit, and the {pure} ones do not. A fixed expense or a "
+            "minimum premium then shows as a rate change. Give both runs their `loadings`.",
+        )
     elif comparison.proposed.plan.has_severity and not comparison.current.plan.has_cost:
         warn_of(
             "premium-units-differ",
@@ -239,8 +270,9 @@ def repriced_double_lift(
 
     `repriced` adds those to the book as the column `premium`.
     """
+    plan = comparison.proposed.plan
     with comparison.read([]) as (book, _):
-        book = repriced(book).map_rows(lambda rows: rows.assign(new=rows["premium"]))
+        book = repriced(book).map_rows(lambda rows: rows.assign(new=plan.charged(rows["premium"].to_numpy())))
         book = on_common_period(book, per)
         current_total, proposed_total = book.weighted_totals("old", "new").tolist()
         actual_column = "cost" if comparison.proposed.plan.has_severity else "claims"
@@ -250,14 +282,15 @@ def repriced_double_lift(
 def _double_lift(book: Portfolio, actual_column: str) -> pd.DataFrame | None:
     """Return the actual total and both premiums in groups of proposed over current premium, or None without claims.
 
-    Both premiums are earned over each row's exposure, and are scaled to the actual total.
+    Both premiums are earned over each row's exposure, and are scaled to the actual total. With development and trend,
+    each row counts by the share of its cost that should have emerged.
     """
 
     def earn_premiums(rows: pd.DataFrame) -> pd.DataFrame:
         """Return the rows that have exposure, with their earned premiums and the ratio that groups them."""
         earned = rows.assign(
-            old=rows["old"] * rows["earned_share"],
-            new=rows["new"] * rows["earned_share"],
+            old=rows["old"] * rows["earned_share"] * rows["emerged"],
+            new=rows["new"] * rows["earned_share"] * rows["emerged"],
             actual=rows[actual_column],
             size=rows["weight"] * rows["years"],
             ratio=(1 + rows["change"]).round(9),

@@ -29,6 +29,7 @@ from ratefit.messages import prefix_messages, progress
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current_executor, job_executor
 from ratefit.parallel.partitions import Remote, add_results
+from ratefit.plan.loadings import GROSS_PREMIUM, Loadings
 from ratefit.rating.peril_totals import premium_columns, sum_over_perils
 from ratefit.rating.rater import (
     EXPERIENCE_COLUMNS,
@@ -43,12 +44,15 @@ from ratefit.tariff.intervals import INTERVAL_COLUMNS, log_premium_variance, pre
 from ratefit.tariff.tables.classes import COST_COLUMNS, unique_column_names
 from ratefit.wording import argument
 
+_GROSS_COLUMNS = {"premium": GROSS_PREMIUM, "experience_premium": "gross_experience_premium"}
+
 
 class _ModelRaters(NamedTuple):
     """The raters of one rating plan."""
 
     model_name: str
     by_peril: ByPeril[Rater]
+    loadings: Loadings | None
 
 
 class _OutputLayout(NamedTuple):
@@ -60,6 +64,7 @@ class _OutputLayout(NamedTuple):
     number_columns: Mapping[int, str]  # the name of each column that was read as numbers, by its position in the file
     keep_types: bool
     has_intervals: bool
+    loadings: Loadings | None
 
 
 class _BlockCheck(NamedTuple):
@@ -98,7 +103,9 @@ class Predictions:
         self._has_intervals = intervals
         self.extract = source.open_extract(data, pricing_read_plan(fitted_plans[0].plan.adjusted.first, has_history))
         self._models = [
-            _ModelRaters(fitted_plan.plan.name, self._make_raters(fitted_plan, history, source))
+            _ModelRaters(
+                fitted_plan.plan.name, self._make_raters(fitted_plan, history, source), fitted_plan.plan.loadings
+            )
             for fitted_plan in fitted_plans
         ]
         self._number_columns = _number_columns(
@@ -126,9 +133,9 @@ class Predictions:
         """
         first_file = self.extract.sources[0]
         number_columns = {first_file.column_positions(name)[0]: name for name in self._number_columns}
-        for model_name, raters in self._models:
+        for model_name, raters, loadings in self._models:
             layout = _OutputLayout(
-                model_name, self.columns, len(self.extract.header), number_columns, typed, self._has_intervals
+                model_name, self.columns, len(self.extract.header), number_columns, typed, self._has_intervals, loadings
             )
             pieces = shared_pieces([rater.read_plan for rater in raters.values()], self.extract, with_raw_columns=True)
             yield from self._executor.stream(pieces, _price_block, raters, layout)
@@ -200,6 +207,10 @@ def _check_options(
             f"{argument('history')} is matched to renewals by policy number, and this run has none.\n"
             "Name that column under `policy` in the config, and fit it again."
         )
+    if not has_history and source.as_of is not None:
+        raise RatefitError(
+            f"{argument('as_of')} gives the date of a {argument('history')}. A policy to price needs no date."
+        )
     if not has_history and source.claims is not None:
         raise RatefitError(
             f"{argument('claims_file')} gives the claims of a {argument('history')}. Without a history, pricing needs "
@@ -224,6 +235,8 @@ def _price_column_names(fitted_plan: FittedPlan, has_history: bool, has_interval
     names += premium_columns(fitted_plan.plan.perils.named_perils)
     if has_intervals:
         names += INTERVAL_COLUMNS
+    if fitted_plan.plan.loadings:
+        names += [gross for pure, gross in _GROSS_COLUMNS.items() if pure in names]
     return names
 
 
@@ -250,6 +263,12 @@ def _price_block(cells: CellBlock, raters: ByPeril[Rater], layout: _OutputLayout
     prices = dict(raters.with_members(prices_by_peril).combine(sum_over_perils))
     if premiums_and_variances:
         prices |= premium_limits(premiums_and_variances)
+    if layout.loadings:
+        prices |= {
+            gross: layout.loadings.gross_premium(prices[pure])
+            for pure, gross in _GROSS_COLUMNS.items()
+            if pure in prices
+        }
     input_columns = [_input_column(cells, position, layout) for position in range(layout.input_column_count)]
     price_columns = [pa.array(values, from_pandas=True) for values in prices.values()]
     return pa.table([*input_columns, pa.repeat(layout.model_name, len(cells)), *price_columns], layout.columns)

@@ -34,15 +34,19 @@ def _scale_and_limit(rows: pd.DataFrame, scale: float, limit: float | None) -> p
 
 
 def solve_scale(
-    book: Portfolio, current_total: float, proposed_total: float, keep_level: bool, limit: float | None
+    book: Portfolio,
+    current_total: float,
+    proposed_total: float,
+    target: float,
+    limit: float | None,
+    level_argument: str | None,
 ) -> float:
     """Return the factor on the proposed premiums at which, after any limit, they add up to the target.
 
-    The target is the current total or, with `keep_level`, the proposed tariff's own total.
+    `level_argument` names the option that set the target, or is None if the target is the current total.
     """
     if not proposed_total > 0:
         raise RatefitError("The proposed tariff charges nothing for these rows. Check that they have some cover.")
-    target = proposed_total if keep_level else current_total
     if limit is None:
         return target / proposed_total
 
@@ -57,7 +61,7 @@ def solve_scale(
     if not (lowest_error <= _TOTAL_TOLERANCE and highest_error >= -_TOTAL_TOLERANCE):
         lowest_change = (1 + lowest_error) * target / current_total - 1
         highest_change = (1 + highest_error) * target / current_total - 1
-        advice = f"Raise the limit, or leave out {argument('keep_level')}." if keep_level else "Raise the limit."
+        advice = f"Raise the limit, or leave out {argument(level_argument)}." if level_argument else "Raise the limit."
         raise RatefitError(
             f"{argument('limit', limit)} cannot keep the total of {target:,.2f}, which is "
             f"{target / current_total - 1:+.1%} on the current premiums. Within that limit, the total can change only "

@@ -1,7 +1,7 @@
 """The figures behind a report and its workbook, for a book with one frequency and severity or with several perils."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,15 @@ from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.notices import Notice, warn, warn_of
 from ratefit.parallel.partitions import Remote
 from ratefit.plan.columns import FittedFile
+from ratefit.rate_level.indication.exhibit import Exhibit
+from ratefit.rate_level.indication.indicate import RateIndication
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, repriced_double_lift
 from ratefit.rating.peril_totals import joined_model_name
 from ratefit.report.peril_report import PerilReport, report_title, stale_file_notices
 from ratefit.report.tables import cost_tables
 from ratefit.store.results import RunResults
+from ratefit.store.tables import to_strict_json
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
 
@@ -51,6 +54,9 @@ class ReportData:
     double_lift: pd.DataFrame | None = None
     out_of_fold_predictions: list[Remote[OutOfFoldPredictions]] = field(default_factory=list)
     stale_files: list[str] = field(default_factory=list)
+    indication: Exhibit | None = None
+    peril_indications: Mapping[str, Exhibit] = field(default_factory=dict)
+    indication_notices: list[Notice] = field(default_factory=list)
 
     @property
     def unsplit_book(self) -> PerilReport | None:
@@ -61,7 +67,31 @@ class ReportData:
     def fitted_plan(self) -> FittedPlan:
         tariffs = self.perils.map(lambda peril: peril.tariff)
         files = self.perils.map(lambda peril: FittedFile.from_run_record(peril.results.record))
-        return FittedPlan.from_tariffs(joined_model_name(tariff.name for tariff in tariffs.values()), tariffs, files)
+        fitted = FittedPlan.from_tariffs(joined_model_name(tariff.name for tariff in tariffs.values()), tariffs, files)
+        return fitted._replace(plan=replace(fitted.plan, loadings=self.results.loadings))
+
+    @property
+    def adjustments(self) -> pd.DataFrame | None:
+        """The steps from the whole book's reported cost to its premium, or None if there are no keys for the level."""
+        if self.unsplit_book:
+            return self.unsplit_book.tables.get("adjustments")
+        if "adjustments" not in self.results.rate_level_table_names:
+            return None
+        steps = self.results.table("adjustments")
+        return steps[steps["peril"] == ""] if (steps["peril"] == "").any() else None
+
+    @property
+    def indication_summary(self) -> dict[str, Any] | None:
+        """The indication's overall figures, as `indication.json` has them."""
+        return self.indication and to_strict_json(self.indication.summary._asdict())
+
+    def add_indication(self, indication: RateIndication) -> None:
+        """Keep the exhibit of the book, or of this report's peril if that has a premium of its own."""
+        if peril := self.results.record.peril:
+            exhibit = indication.perils[peril]
+            self.indication = exhibit if exhibit.summary.current_rate > 0 else None
+        else:
+            self.indication, self.peril_indications, self.indication_notices = indication
 
     @cached_property
     def portfolio_source(self) -> PortfolioSource:
@@ -73,8 +103,8 @@ class ReportData:
         rows = []
         for name, peril in self.perils.items():
             tables = [peril.tables[table] for table in ("comparison", "cost", "premiums")]
-            config = peril.results.record.config
-            rows.append(cost_tables.peril_row(name, peril.model_names, tables, self.risk_classes, config))
+            record = peril.results.record.to_document()
+            rows.append(cost_tables.peril_row(name, peril.model_names, tables, self.risk_classes, record))
         return cost_tables.peril_table_with_total(rows)
 
     @property
@@ -105,7 +135,7 @@ class ReportData:
     def notices(self) -> list[Notice]:
         """The notices of the fit and of its saved tables, whether or not they were accepted."""
         fit_notices = self.unsplit_book.notices if self.unsplit_book else self.results.notices
-        return [*stale_file_notices(self.stale_files), *fit_notices]
+        return [*stale_file_notices(self.stale_files), *self.indication_notices, *fit_notices]
 
     def rows_set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
         """Yield the rows set aside, by reason: the book's under "", and then those that only a peril left out."""

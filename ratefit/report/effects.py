@@ -74,9 +74,9 @@ class _ObservedRate(NamedTuple):
 
 
 _OBSERVED_RATES = {
-    "frequency": _ObservedRate("claims", "exposure"),
+    "frequency": _ObservedRate("claims", "effective_exposure"),
     "severity": _ObservedRate("cost", "costed"),
-    "premium": _ObservedRate("cost", "exposure"),
+    "premium": _ObservedRate("cost", "effective_exposure"),
 }
 
 

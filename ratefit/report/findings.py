@@ -15,6 +15,7 @@ from ratefit.analysis.diagnostics.actual_expected import CLAIM_AE_COLUMNS, COST_
 from ratefit.analysis.diagnostics.periods import MAX_LATER_YEAR_CHANGE
 from ratefit.analysis.validation.out_of_fold import HeterogeneityTest, OutOfFoldResults
 from ratefit.arrays import Z_95
+from ratefit.data.checks.row_times import AFTER_AS_OF
 from ratefit.data.checks.rows import ZERO_EXPOSURE, ZERO_WEIGHT
 from ratefit.data.columns.hints import is_cover_period
 from ratefit.data.costs import MATERIAL_SHARE
@@ -128,7 +129,7 @@ def _unpriced_cost_notice(total: float, unmatched: float, set_aside: float) -> N
 def _unfitted_row_notices(report: ReportData) -> Iterator[Notice]:
     """Yield notices of any material share of the rows that was set aside without being asked for, and is not empty."""
     rows_read = report.results.record.data.rows_read
-    routine_reasons = {*report.condition_reasons, BLANK_LINES_REASON, ZERO_EXPOSURE, ZERO_WEIGHT}
+    routine_reasons = {*report.condition_reasons, BLANK_LINES_REASON, ZERO_EXPOSURE, ZERO_WEIGHT, AFTER_AS_OF}
     perils_by_message = defaultdict[str, list[str]](list)
     for peril, rows_by_reason in report.rows_set_aside():
         reasons = [reason for reason in rows_by_reason if reason not in routine_reasons]
@@ -189,7 +190,8 @@ def _relativity_to_mean(peril: PerilReport, variable: str, level: str) -> float:
 def _current_premium_notices(report: ReportData, summary: Mapping[str, Any]) -> Iterator[Notice]:
     """Yield notices if the current premium does not cover the expected cost, or if it wins the double lift."""
     cost_ratio = summary["tariff_premium"] / summary["old_premium"]
-    if report.fitted_plan.plan.has_severity and summary["against"] and cost_ratio > _MAX_COST_OVER_PREMIUM:
+    is_pure_premium = report.fitted_plan.plan.has_severity and not summary.get("gross")
+    if is_pure_premium and summary["against"] and cost_ratio > _MAX_COST_OVER_PREMIUM:
         yield notice(
             "cost-above-premiums",
             f"The expected cost of claims alone is {cost_ratio:.0%} of the current premium, "

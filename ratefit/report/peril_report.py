@@ -24,7 +24,9 @@ from ratefit.experience.transition_rules import TransitionRules
 from ratefit.glm.result import FitStatus
 from ratefit.notices import Notice, notice, warn
 from ratefit.parallel.context import compute
-from ratefit.report.tables import summaries
+from ratefit.rate_level.adjustments import peril_adjustments
+from ratefit.rate_level.tables import with_peril_column
+from ratefit.report.tables import cost_tables, summaries
 from ratefit.store.corrections import outdated_run_notice
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import PerilResults
@@ -71,6 +73,7 @@ class PerilReport:
         severity: None if no severity is modelled.
         validation: The frequency's rows of validation.csv, or None.
         tables: The fit's tables, by name. They have the rows of every model.
+        rate_level: The config's keys for development, trend and the new rates.
         bonus_malus: The indices of each model under which claims change a premium, or None if there is none.
         scale: The saved bonus-malus scales, or None.
     """
@@ -101,7 +104,11 @@ class PerilReport:
         if self.tariff.cost:
             self.severity = SeverityReport(self.tariff.cost.severity, results, training, scores.get(Component.SEVERITY))
         table_names = (*FIT_TABLES, *COST_TABLES) if self.severity else FIT_TABLES
-        self.tables = {name: results.table(name) for name in table_names}
+        self.tables = {name: results.table(name) for name in (*table_names, *results.rate_level_table_names)}
+        if "adjustments" in self.tables:  # The stored steps are those of the selected model.
+            steps = peril_adjustments(self.tariff, training.dataset, results.loadings)
+            self.tables["adjustments"] = with_peril_column(steps, results.record.peril)
+        self.rate_level = training.config.rate_level
 
         experience_tariffs = _experience_tariffs(self.tariff, ranked_tariffs)
         self.bonus_malus = _bonus_malus_tables(results, experience_tariffs, self.tables["premiums"])
@@ -120,6 +127,12 @@ class PerilReport:
     def components(self) -> dict[Component, FittedTariff]:
         """The frequency's tariff, and any severity's."""
         return dict(zip(Component, self.tariff.components, strict=False))
+
+    @property
+    def load_factors(self) -> cost_tables.LoadFactors:
+        return cost_tables.LoadFactors.from_load(
+            self.tariff.load, self.tables["cost"], self.results.record.to_document()
+        )
 
     @property
     def model_names(self) -> tuple[str, str | None]:

@@ -18,6 +18,7 @@ from ratefit.report.findings import findings
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.formats import format_value
+from ratefit.report.tables.indication_tables import describe_indication
 from ratefit.tariff.fitted import MULTIPLIER
 from ratefit.values import actual_over_expected
 
@@ -56,6 +57,7 @@ def report_summary(report: ReportData, drivers: Sequence[Driver]) -> dict[str, A
     messages = list(dict.fromkeys(map(notice_for_committee, unaccepted)))
     return {
         "description": list(_describe_tariff(report)),
+        "lead": describe_indication(report.indication_summary) if report.indication_summary else None,
         "key_figures": list(_key_figures(report)),
         "drivers": _driver_bars(drivers),
         "rate_changes": None if report.impact is None else _rate_changes(report.impact),
@@ -90,7 +92,7 @@ def _describe_models(peril: PerilReport, variables: str) -> Iterator[str]:
     """Yield the premium's formula, and the family of each of its models."""
     tariff = peril.tariff
     if peril.severity:
-        loads = cost_tables.LoadFactors.from_load(tariff.load, peril.tables["cost"]).as_product()
+        loads = peril.load_factors.as_product()
         yield f"The pure premium is frequency x severity{loads}, with {variables}."
         yield (
             f"The frequency model is {_family_and_name(tariff.model)}, and the severity model is "
@@ -137,6 +139,10 @@ def _relativity_name(term: Any, level: Any) -> str:
 
 
 def _key_figures(report: ReportData) -> Iterator[KeyFigure]:
+    if report.indication and not np.isnan(report.indication.summary.indicated_change):
+        summary = report.indication.summary
+        note = f"loss ratio {summary.loss_ratio:.1%}, credibility {summary.credibility:.0%}"
+        yield KeyFigure(format_value(summary.indicated_change, "change"), "indicated rate change", note)
     yield _mean_rate(report)
     yield _overall_actual_over_expected(report)
     if report.out_of_fold:
@@ -149,6 +155,8 @@ def _mean_rate(report: ReportData) -> KeyFigure:
     note = f"per policy-year, over {format_value(policy_years, 'exposure')} policy-years"
     if any(tariff.offsets for tariff in report.fitted_plan.tariffs.values()):
         note += ", before offsets"
+    if report.adjustments is not None and report.fitted_plan.plan.loadings:
+        note += f"; {format_value(float(report.adjustments['per_policy_year'].iloc[-1]))} gross"
     return KeyFigure(format_value(cost_tables.mean_premium(priced_classes)), f"mean {report.rate_name}", note)
 
 
@@ -171,6 +179,8 @@ def _overall_actual_over_expected(report: ReportData) -> KeyFigure:
         note = f"on {counted(actual, 'actual claim')}"
         if tariffs.first.rebalance_factor != 1:
             note += f", after an off-balance factor of {tariffs.first.rebalance_factor:.4f}"
+    if any(tariff.model.roles.projection for tariff in tariffs.values()):
+        note += ", against what should have emerged"
     fitted_ae = _format_actual_over_expected(fitted_balance)
     if not plan.has_controls:
         return KeyFigure(fitted_ae, name, note)
@@ -196,12 +206,12 @@ def _balance_as_priced(report: ReportData, actual: float) -> float:
     return cost_tables.balance_as_priced(report.risk_classes, column, actual, config, peril.model_names)
 
 
-def _sold_level_variance(report: ReportData) -> float:
-    """Return the variance of the log of the level that is sold over the fitted one, taking perils as independent."""
+def _book_variance(report: ReportData, variances: Sequence[float]) -> float:
+    """Return the variance of the log of the book's level from that of each peril, taking them as independent."""
     perils = report.perils.values()
     costs = [cost_tables.fitted_totals(peril.tables["cost"]).cost if peril.severity else 1.0 for peril in perils]
     shares = np.array(costs) / sum(costs)
-    return float(np.nan_to_num(shares**2 @ [peril.sold_level_variance for peril in perils]))
+    return float(np.nan_to_num(shares**2 @ variances))
 
 
 def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> Iterator[KeyFigure]:
@@ -209,9 +219,15 @@ def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> I
     measure = out_of_fold.ae_columns[0]
     note = f"95% interval, from random variation in the {measure}"
     margin = out_of_fold.margin
-    if sold_variance := _sold_level_variance(report):
-        note += f" and in the step to the level that is sold; \u00b1{margin:.1%} as fitted"
-        margin = np.sqrt(margin**2 + Z_95**2 * sold_variance)
+    sold_variance = _book_variance(report, [peril.sold_level_variance for peril in report.perils.values()])
+    projection_variance = _book_variance(report, [peril.tariff.level_variance for peril in report.perils.values()])
+    if projection_variance:
+        note += ", in development and trend" if sold_variance else " and in development and trend"
+    if sold_variance:
+        note += " and in the step to the level that is sold"
+    if sold_variance or projection_variance:
+        note += f"; \u00b1{margin:.1%} as fitted"
+        margin = np.sqrt(margin**2 + Z_95**2 * (sold_variance + projection_variance))
     yield KeyFigure(f"\u00b1{margin:.1%}", "uncertainty of the rate level", note)
     if out_of_fold.lift_ratio >= 0 and any(tariff.rating_variables for tariff in report.fitted_plan.tariffs.values()):
         note = f"actual {measure}, highest-rated group over lowest"
@@ -258,7 +274,9 @@ def _describe_impact_basis(impact: Impact) -> str:
     """Return a sentence on what the proposed premium was compared with, and how."""
     summary = impact.summary
     clauses = [f"Proposed premium against {impact_tables.current_premium_name(summary, for_committee=True)}"]
-    if summary["keep_level"]:
+    if summary.get("rate_change"):
+        clauses.append(f"with an overall rate change of {summary['rate_change']:+.1%}")
+    elif summary["keep_level"]:
         clauses.append(f"with an overall rate change of {summary['tariff_premium'] / summary['old_premium'] - 1:+.1%}")
     else:
         clauses.append("at the same total")

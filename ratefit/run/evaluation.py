@@ -1,7 +1,6 @@
 """Evaluate a run's models: by their residuals and A/E for `diagnose`, and out of sample for `validate`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from ratefit.datasets.sources import DataInput
 from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.run.each_peril import on_each_peril
 from ratefit.run.plans import select_plans
-from ratefit.run.sources import fitted_book, scoring_source
+from ratefit.run.sources import NewData, fitted_book, scoring_source
 from ratefit.store.corrections import correct_for_experience_rating
 from ratefit.store.results import PerilResults, RunResults
 from ratefit.store.run_output import FIT_ID_KEY
@@ -43,8 +42,7 @@ def validate_run(
     folds: int | None,
     holdout: DataInput | None,
     holdout_where: Sequence[str],
-    reading: Mapping[str, Any] | None,
-    claims_file: DataInput | None,
+    new_data: NewData,
     save: bool,
 ) -> pd.DataFrame:
     """Return the out-of-sample scores of each peril's models, by cross-validation or on a hold-out."""
@@ -52,7 +50,7 @@ def validate_run(
 
     def validate_peril(peril: PerilResults, names: list[str]) -> pd.DataFrame:
         corrected = peril if holdout is None else correct_for_experience_rating(peril, "history")
-        source = scoring_source(peril, reading, claims_file)
+        source = scoring_source(peril, new_data)
         scores = validate(corrected.tariffs, corrected.severities, names, folds, holdout, holdout_where, source)
         return peril.store_for_report({"validation": scores}, save)[0]
 
@@ -65,7 +63,7 @@ def validate_run(
 
     if results.perils.is_split:
         # This call is made for its warning, of any claims that belong to none of the run's perils.
-        scoring_source(results, reading, claims_file)
+        scoring_source(results, new_data)
     return on_each_peril(results, model_names, validate_peril).combine(combine_perils)
 
 

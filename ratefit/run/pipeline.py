@@ -45,6 +45,7 @@ from ratefit.rating.peril_totals import total_premiums_table
 from ratefit.store.results import BookResults, PerilResults, RunResults
 from ratefit.store.run_output import new_run_record
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
+from ratefit.tariff.load import load_factors
 from ratefit.tariff.model_choice import (
     check_model_name,
     known_bias,
@@ -177,7 +178,7 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
         tables |= cost_tables
         notices += [*_component_notices(severity, config.severity_tariff), *premium_notices]
         failures += premium_check_failures(config.checks, tariffs.values())
-        record = record.with_fields(severity=_severity_record(claims, costs))
+        record = record.with_fields(severity=_severity_record(training, claims, costs))
 
     with timed(timings, "classes"):
         tables |= class_tables(list(tariffs.values()), frequency.groups, policies)
@@ -238,12 +239,17 @@ def _fit_component(
         return _ComponentFit(review_tariffs(tariffs, training.variables, likelihood_dataset), likelihood_dataset)
 
 
-def _severity_record(claims: Dataset, costs: Mapping[str, Mapping[str, ClaimCost]]) -> SeverityRecord:
+def _severity_record(
+    training: TrainingData, claims: Dataset, costs: Mapping[str, Mapping[str, ClaimCost]]
+) -> SeverityRecord:
     """Return the severity's entry in `run.json`, with a load for each pair of a severity and a frequency model."""
     loads: dict[str, Any] = {}
     for severity_name, cost_by_frequency in costs.items():
         loads[severity_name] = {frequency_name: cost.load for frequency_name, cost in cost_by_frequency.items()}
-    return SeverityRecord(records_digest=claims.digest, loads=loads)
+    record = SeverityRecord(records_digest=claims.digest, loads=loads)
+    if training.config.roles.projection:
+        return record.with_fields(projected_load_factors=load_factors(training.dataset, training.config.cap))
+    return record
 
 
 def _with_drivers(record: RunRecord, selected: FittedTariff, policies: Dataset) -> RunRecord:

@@ -1,9 +1,9 @@
 """Price with a run: write predictions, measure the rate impact, and export the rating plan."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ratefit.data.conditions import parse_conditions
 from ratefit.datasets.scoring import ScoringSource
@@ -17,11 +17,11 @@ from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, ImpactOptions, measure_impact
 from ratefit.rating.predict import Predictions
 from ratefit.run.plans import select_plan, select_plans
-from ratefit.run.sources import fitted_book, scoring_source
+from ratefit.run.sources import NewData, fitted_book, scoring_source
 from ratefit.store.prediction_files import check_destination, write_predictions
 from ratefit.store.results import PlanResults, RunResults
 from ratefit.store.run_folder import relative_path
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES
+from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RATE_LEVEL_TABLES
 from ratefit.store.tables import csv_chunks
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.tariff.model_choice import model_notices
@@ -87,7 +87,7 @@ def _input_files(data: DataInput, history: DataInput | None, source: ScoringSour
 def _fit_table_files(results: RunResults) -> list[Path]:
     if results.folder is None:
         return []
-    return [results.folder / f"{name}.csv" for name in (*FIT_TABLES, *COST_TABLES)]
+    return [results.folder / f"{name}.csv" for name in (*FIT_TABLES, *COST_TABLES, *RATE_LEVEL_TABLES)]
 
 
 def _save_in_run_folder(results: RunResults, predictions: Predictions, bom: bool) -> None:
@@ -110,8 +110,7 @@ def run_rate_impact(
     options: ImpactOptions,
     by: Sequence[str],
     where: Sequence[str],
-    reading: Mapping[str, Any] | None,
-    claims_file: DataInput | None,
+    new_data: NewData,
     save: bool,
 ) -> Impact:
     """Return the rate impact of the proposed premiums, on `data` or else on the fitted book.
@@ -119,7 +118,7 @@ def run_rate_impact(
     `against` gives the current premiums, as the name of a column or as another run.
     """
     if data is None:
-        _check_fitted_book_is_usable(results, reading, claims_file)
+        _check_fitted_book_is_usable(results, new_data)
     options.validate()
     conditions = parse_conditions(argument("where"), where)
     proposed = select_plan(results, model)
@@ -131,7 +130,7 @@ def run_rate_impact(
         with prefix_messages(argument("against_run")):
             current = select_plan(against, None)
         current_run = _identify_current_run(against, current, results.folder)
-    source = scoring_source(results, reading, claims_file)
+    source = scoring_source(results, new_data)
     if data is None:
         comparison = RateComparison(fitted_book(results), proposed, current, fitted=True)
     else:
@@ -147,11 +146,11 @@ def run_rate_impact(
     return impact
 
 
-def _check_fitted_book_is_usable(
-    results: RunResults, reading: Mapping[str, Any] | None, claims_file: DataInput | None
-) -> None:
+def _check_fitted_book_is_usable(results: RunResults, new_data: NewData) -> None:
     """Raise if an impact cannot be measured on the fitted book: there is none, or options for a file were given."""
-    if claims_file is not None or any((reading or {}).values()):
+    if new_data.as_of is not None:
+        raise RatefitError(f"{argument('as_of')} goes with {argument('data')}. The fit's own claims keep their date.")
+    if new_data.claims_file is not None or any((new_data.reading or {}).values()):
         raise RatefitError(
             f"{argument('claims_file')} and {argument('reading')} go with {argument('data')}. The fit's own "
             "files are read as they were."

@@ -8,14 +8,17 @@ from typing import Any
 from ratefit import limits
 from ratefit.analysis.validation.out_of_fold import default_folds
 from ratefit.data.by_peril import ByPeril
-from ratefit.errors import RatefitError, check_within
+from ratefit.errors import ClusterFault, RatefitError, check_within
 from ratefit.messages import prefix_messages
+from ratefit.notices import warn, warn_of
+from ratefit.rate_level.indication.indicate import RateIndication
 from ratefit.report.build import build_report, combine_peril_reports
 from ratefit.report.data import ReportData
 from ratefit.report.excel.workbook import render_workbook
 from ratefit.report.html.page import render_page
 from ratefit.report.plots.background import background_plotting
 from ratefit.run.each_peril import check_frequency_names, on_each_peril
+from ratefit.run.indication import indicate_run
 from ratefit.run.plans import select_plan
 from ratefit.store.opening import open_run_or_model
 from ratefit.store.results import PerilResults, RunResults
@@ -39,16 +42,18 @@ def write_report(results: RunResults, model: str | None, folds: int | None, thre
     if model and is_split:
         check_model_name(model, results.model_names)
 
+    indication = _indication_if_possible(results)
+
     def report_peril(peril: PerilResults, _: list[str]) -> ReportData:
         # A peril that lacks the named model is reported with its own selected model.
         names = [model] if model and (model in peril.tariffs or not is_split) else []
         report = build_report(peril, _require_folder(peril), check_frequency_names(peril, names), folds)
-        _write_files(report)
+        _write_files(report, indication)
         return report
 
     def report_book(peril_reports: ByPeril[ReportData]) -> ReportData:
         report = combine_peril_reports(results, peril_reports, folds)
-        _write_files(report)
+        _write_files(report, indication)
         return report
 
     with background_plotting(data_record.rows_read, threads):
@@ -62,8 +67,23 @@ def _require_folder(results: RunResults) -> Path:
     return results.folder
 
 
-def _write_files(report: ReportData) -> None:
-    """Add any rate impact to the report, and write the page and the workbook."""
+def _indication_if_possible(results: RunResults) -> RateIndication | None:
+    """Return the run's indication, or None if its config has none. One that cannot be worked out gets a warning."""
+    try:
+        indication = indicate_run(results)
+    except ClusterFault:
+        raise
+    except RatefitError as error:
+        warn_of("indication-left-out", f"The report has no rate indication. {' '.join(str(error).splitlines())}")
+        return None
+    warn(indication.notices if indication else ())
+    return indication
+
+
+def _write_files(report: ReportData, indication: RateIndication | None) -> None:
+    """Add any indication and any rate impact to the report, and write the page and the workbook."""
+    if indication:
+        report.add_indication(indication)
     impact = report.load_impact()
     # On the fitted book, the impact's own double lift is in sample, so the report computes one out of fold.
     if impact is not None and impact.summary["data"] is None:

@@ -4,6 +4,7 @@ The other modules of this package do the work. A method imports its module only 
 command does not wait for the libraries of the slow ones.
 """
 
+import datetime
 import os
 import weakref
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from ratefit.config.spec import Config
 from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError
 from ratefit.parallel.context import job_executor, make_executor, use_executor
+from ratefit.run.sources import NewData, scoring_source
 from ratefit.store.corrections import copy_fit_table
 from ratefit.store.locations import config_output_folder
 from ratefit.store.opening import open_run_or_model
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 PathArgument = str | os.PathLike[str]
 NameOrNames = str | Sequence[str] | None
 ModelNames = NameOrNames
+DateArgument = str | datetime.date | None
 ReadingArgument = Mapping[str, Any] | None  # reading keys, such as {"sheet": "2025"}
 
 
@@ -162,18 +165,19 @@ class Run:
         reading: ReadingArgument = None,
         claims_file: DataInput | None = None,
         intervals: bool = False,
+        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or a file, by default with the selected model.
 
         A `history` of past claims adds experience factors, and `intervals` adds a 95% interval for each premium.
+        `as_of` is the date at which the history's claims are valued.
         """
         from ratefit.run.pricing import predict_rows
-        from ratefit.run.sources import scoring_source
 
         with job_executor(threads, scheduler):
-            source = scoring_source(self._results, reading, claims_file)
+            source = scoring_source(self._results, NewData(reading, claims_file, as_of))
             predictions = predict_rows(self._results, data, as_name_list(model), history, source, bool(intervals))
             return predictions.to_frame(data)
 
@@ -188,6 +192,7 @@ class Run:
         bom: bool = False,
         claims_file: DataInput | None = None,
         intervals: bool = False,
+        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Predictions":
@@ -196,13 +201,12 @@ class Run:
         The result has `path`, `rows` and `columns`, and yields the blocks as Arrow tables.
         """
         from ratefit.run.pricing import predict_to_file
-        from ratefit.run.sources import scoring_source
 
         with ExitStack() as stack:
             executor = make_executor(threads, scheduler)
             stack.callback(executor.close)
             with use_executor(executor):
-                source = scoring_source(self._results, reading, claims_file)
+                source = scoring_source(self._results, NewData(reading, claims_file, as_of))
                 predictions = predict_to_file(
                     self._results, data, as_name_list(model), history, source, bool(intervals), _as_path(output), bom
                 )
@@ -281,13 +285,14 @@ class Run:
         save: bool = False,
         claims_file: DataInput | None = None,
         holdout_where: NameOrNames = None,
+        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Score the models out of sample, by default by cross-validation in five folds.
 
         `holdout` scores them on other records instead. `holdout_where` scores them on the fit's own records that meet
-        the conditions, after a refit to the rest.
+        the conditions, after a refit to the rest. `as_of` is the date at which the claims of `holdout` are valued.
         """
         from ratefit.run.evaluation import validate_run
 
@@ -295,7 +300,13 @@ class Run:
         conditions = as_name_list(holdout_where)
         with job_executor(threads, scheduler):
             return validate_run(
-                self._full_results, names, folds, holdout, conditions, reading, claims_file, _check_save_flag(save)
+                self._full_results,
+                names,
+                folds,
+                holdout,
+                conditions,
+                NewData(reading, claims_file, as_of),
+                _check_save_flag(save),
             )
 
     def impact(
@@ -313,13 +324,16 @@ class Run:
         reading: ReadingArgument = None,
         claims_file: DataInput | None = None,
         save: bool = False,
+        rate_change: float | None = None,
+        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Impact":
         """Compare this run's proposed premiums with the current ones, on `data` or else on the fitted book.
 
         The current premiums are in the column `against`, or come from `against_run`. The result is the table of
-        `impact.csv`, with the attributes `summary`, `movers` and `double_lift`.
+        `impact.csv`, with the attributes `summary`, `movers` and `double_lift`. With `rate_change`, the proposed
+        premiums are scaled to that share above the current total.
         """
         from ratefit.rating.impact import ImpactOptions
         from ratefit.run.pricing import run_rate_impact
@@ -331,13 +345,21 @@ class Run:
                 f"{argument('against_run')}."
             )
         current = str(against) if against_run is None else _resolve_run(against_run)
-        options = ImpactOptions(bool(keep_level), limit, per)
+        options = ImpactOptions(bool(keep_level), limit, per, rate_change)
         columns = as_name_list(by)
         conditions = as_name_list(where)
         with job_executor(threads, scheduler):
             save = _check_save_flag(save)
             return run_rate_impact(
-                self._results, model, current, data, options, columns, conditions, reading, claims_file, save
+                self._results,
+                model,
+                current,
+                data,
+                options,
+                columns,
+                conditions,
+                NewData(reading, claims_file, as_of),
+                save,
             )
 
     def report(

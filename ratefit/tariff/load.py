@@ -51,6 +51,19 @@ def estimate_claim_costs(
     return costs
 
 
+def load_factors(policies: Dataset, cap: float | None) -> list[float]:
+    """Return the three factors of the load: for large losses, for nil claims, and for claims with a negative total."""
+    net_amount, claims, capped_amount, claims_with_cost = policies.blocks.total(_claim_sums, cap).totals.tolist()
+    gross_amount = policies.blocks.total(_gross_amount)
+    return [gross_amount / capped_amount, claims_with_cost / claims, round(net_amount / gross_amount, 12)]
+
+
+def _gross_amount(policies: Records) -> float:
+    amounts = policies.claim_amounts
+    assert amounts is not None
+    return float(policies.weight[amounts.row] @ amounts.projected.clip(min=0))
+
+
 def _load_variance(sums: _ClaimSums) -> float:
     """Return what the load adds to the variance of the log premium, by the delta method.
 

@@ -58,7 +58,8 @@ def fitted_expectations(
     """Return the `expectation_columns` of a block's rows under each plan, summed over the perils.
 
     Each column's name is prefixed with the index of its plan. Control variables keep their observed values. A row in
-    a level that had no claims, and so has no rate, expects none.
+    a level that had no claims, and so has no rate, expects none. With development and trend, a row expects what should
+    have emerged by now, at the prices of its own dates.
     """
     columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
@@ -67,7 +68,8 @@ def fitted_expectations(
             tariff = fitted_plan.tariffs[peril]
             claims = tariff.expected(records) * records.exposure
             cost_per_claim = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
-            for name, values in expectation_columns(tariff, records, claims, claims * cost_per_claim).items():
+            cost = claims * cost_per_claim * records.severity_offset
+            for name, values in expectation_columns(tariff, records, claims, cost).items():
                 key = f"{plan_index} {name}"
                 columns[key] = columns.get(key, 0.0) + np.where(checked.is_used, np.nan_to_num(values), 0.0)
     return BlockFigures(columns)

@@ -15,7 +15,7 @@ from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSo
 from ratefit.terms.base import Curve, Term
 
 # `costed` counts the claims that are not nil, and `cost` is their amount up to the large-loss cap.
-_TOTAL_COLUMNS = ["exposure", "claims", "costed", "cost"]
+_TOTAL_COLUMNS = ["exposure", "effective_exposure", "claims", "costed", "cost"]
 _HISTOGRAM_BINS = 20
 _MAX_WHOLE_NUMBER_BINS = 30
 _ALL_PERIL_BANDS = 20
@@ -58,7 +58,12 @@ def _block_totals(
     covariates = records.covariates
     columns = [
         records.weight * column
-        for column in (records.exposure, records.response, *_capped_costs(records.claim_amounts, len(records), cap))
+        for column in (
+            records.exposure,
+            records.effective_exposure,
+            records.response,
+            *_capped_costs(records.claim_amounts, len(records), cap),
+        )
     ]
     by_class = sums_by_class(covariates, columns)
     totals = {
@@ -127,6 +132,7 @@ def _with_exposure_weighted_value(rows: pd.DataFrame, column: str) -> pd.DataFra
 def _all_peril_capped_cost(block: PortfolioBlock, caps: Mapping[str, float | None]) -> BlockFigures:
     costs = (
         _capped_costs(checked.claim_amounts, len(block.cells), caps[peril]).cost
+        / (checked.times.claims_offset if checked.times else 1.0)
         for peril, checked in block.perils.items()
     )
     return BlockFigures({"cost": sum(costs)})

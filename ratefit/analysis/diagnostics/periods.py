@@ -215,7 +215,7 @@ def _immature_claims_notice(period: PeriodVariable, measure: str, shortfall: flo
         "immature-claims",
         f"The {measure} of the latest year of {quoted(period.term.name)} is {1 - shortfall:.0%} below that of earlier "
         f"years, at the same mix of business. If its claims are not yet all reported or fully reserved, {consequence}. "
-        "Develop the claims to ultimate first, or name a year that is complete under `price_at`.",
+        "Develop the claims to ultimate with `development`, or name a year that is complete under `price_at`.",
     )
 
 

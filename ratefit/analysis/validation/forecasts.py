@@ -1,6 +1,7 @@
 """Forecast held-out records under some tariffs, and score the forecasts on the rows that all of them can price."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,9 @@ def forecast_block(
     zeros = np.zeros(len(records))
     unit = np.arange(len(records)) if records.policy is None else records.policy
     amounts = records.claim_amounts
-    cost = sum_by(amounts.row, amounts.amount, len(records)) if amounts else zeros
+    cost = sum_by(amounts.row, amounts.projected, len(records)) if amounts else zeros
+    # Immaturity goes into the exposure, since as part of the rate it would pass for lift in the Gini coefficient.
+    records = replace(records, exposure=records.effective_exposure, times=None)
     outcomes = HeldOutOutcomes(records.response, records.exposure, records.weight, unit, cost)
     block = BlockForecasts(outcomes, {}, {}, set())
     for tariff in tariffs:

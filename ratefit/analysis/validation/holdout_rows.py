@@ -23,6 +23,7 @@ from ratefit.experience.history import PolicyHistories, with_off_balance_half_li
 from ratefit.io.parse.dates import parse_unambiguous_date
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
+from ratefit.rate_level.estimate import project_dataset, reestimate_trends
 from ratefit.terms.base import Term
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
@@ -37,6 +38,11 @@ def score_holdout_rows(tariffs: TariffsByComponent, book: TrainingData, conditio
     blocks = book.dataset.blocks
     rows_by_tag = blocks.total(lambda records: np.bincount(records.tag, minlength=3))
     _check_split(rows_by_tag[HELD_OUT], book.dataset.rows, condition_text)
+    # A trend that was estimated with the held-out rows would already know how they turned out.
+    projection, trend_notices = reestimate_trends(book, blocks.map(_training_rows))
+    if projection:
+        book = book._replace(dataset=project_dataset(book.dataset, projection))
+        blocks = book.dataset.blocks
     validator = CrossValidator(tariffs, book)
     fold = validator.refit(blocks.map(_training_rows), blocks.map(_held_out_rows), "the held-out rows")
     fold, notices = _replace_new_levels(fold)
@@ -56,7 +62,9 @@ def score_holdout_rows(tariffs: TariffsByComponent, book: TrainingData, conditio
     for component, component_forecasts in forecasts.items():
         requested = {tariff.name for tariff in tariffs[component]}
         keys[component] = [key for key in compute(forecast_keys, component_forecasts) if key.model in requested]
-    return score_components(tariffs, forecasts, keys, "the fit to the other rows", [*validator.notices, *notices])
+    return score_components(
+        tariffs, forecasts, keys, "the fit to the other rows", [*trend_notices, *validator.notices, *notices]
+    )
 
 
 def _check_split(held_out_count: int, row_count: int, condition_text: str) -> None:

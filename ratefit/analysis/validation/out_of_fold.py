@@ -182,6 +182,7 @@ def _predict_block(records: Records, tariff: FittedTariff) -> list[OutOfFoldPred
         component_rates.append(np.where(np.isnan(rates), average_rate, rates))
     frequency, _ = component_rates[0]
     cost_rate, premium = np.prod(component_rates, axis=0) * tariff.load
+    cost_rate = cost_rate * records.severity_offset
     columns = {
         **expectation_columns(tariff, records, frequency * records.exposure, cost_rate * records.exposure),
         "premium": premium,

@@ -90,6 +90,10 @@ def _check_one_scheme(
         raise RatefitError(
             f"Give one of {argument('folds')}, {argument('holdout')} and {argument('holdout_where')}, not both or all."
         )
+    if holdout is None and source.as_of is not None:
+        raise RatefitError(
+            f"{argument('as_of')} gives the date of a {argument('holdout')}. The fit's own rows keep theirs."
+        )
     if holdout is None and source.claims is not None:
         raise RatefitError(
             f"{argument('claims_file')} gives the claims of a {argument('holdout')}. The fit's own rows keep theirs."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ratefit.cli.options import (
+    AsOfOption,
     ByOption,
     FormatOption,
     OutputFormat,
@@ -43,6 +44,9 @@ def impact(
         bool,
         Option("--keep-level", help="Keep the proposed rate level, instead of rescaling to the current total premium."),
     ] = False,
+    rate_change: Annotated[
+        float | None, Option(metavar="SHARE", help="Make the new total this much above the current one: 0.07 for 7%.")
+    ] = None,
     per: Annotated[
         PremiumPeriod | None, Option(help="Whether the current premium is for a year, or for the row's exposure.")
     ] = None,
@@ -54,6 +58,7 @@ def impact(
     ] = None,
     model: TariffOption = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
+    as_of: AsOfOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -74,12 +79,14 @@ def impact(
         by=by,
         limit=limit,
         keep_level=keep_level,
+        rate_change=rate_change,
         per=per and per.value,
         where=where,
         model=model,
         reading=reading,
         claims_file=claims_file,
         save=proposed.folder is not None,
+        as_of=as_of,
         threads=threads,
         scheduler=scheduler,
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ratefit.cli.options import (
+    AsOfOption,
     FormatOption,
     ModelsOption,
     OutputFormat,
@@ -46,6 +47,7 @@ def predict(
     ] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
+    as_of: AsOfOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -67,6 +69,7 @@ def predict(
         reading=reading,
         bom=bom,
         intervals=intervals,
+        as_of=as_of,
         threads=threads,
         scheduler=scheduler,
     )

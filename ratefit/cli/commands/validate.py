@@ -7,6 +7,7 @@ from typer import Exit, Option
 import ratefit
 from ratefit.cli.console import EXIT_FAILED
 from ratefit.cli.options import (
+    AsOfOption,
     FormatOption,
     ModelsOption,
     OutputFormat,
@@ -41,6 +42,7 @@ def validate(
         Option(metavar="FILE", help="The claims of the hold-out file, if they are not in the fit's claims file."),
     ] = None,
     model: ModelsOption = None,
+    as_of: AsOfOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -65,6 +67,7 @@ def validate(
         reading=reading,
         save=True,
         holdout_where=holdout_where,
+        as_of=as_of,
         threads=threads,
         scheduler=scheduler,
     )

@@ -55,7 +55,7 @@ def latest_year_notices(monthly_sums: Array) -> Iterator[Notice]:
             f"The claim frequency of the cover that started in the latest year is "
             f"{1 - latest_frequency / earlier_frequency:.0%} below that of earlier cover. If its claims are not yet "
             f"all reported, the premiums are about {premium_error:.0%} too low. Leave that year out with `where`, or "
-            "develop its claims to ultimate first. If the cover runs past the last claims, set `until`.",
+            "develop its claims with `development`. If the cover runs past the last claims, set `until`.",
         )
 
 

@@ -12,6 +12,7 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.io.parse.dates import DAYS_PER_YEAR, to_days
+from ratefit.plan.loadings import ROUNDING_TOLERANCE, Loadings
 from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
@@ -67,7 +68,29 @@ class Calculator:
             premium_cells.append(self._write_result(label, formula, self._styles.result))
         if perils.is_split:
             self._next_row += 1
-            self._write_result("Premium", "+".join(premium_cells), self._styles.result)
+            premium_cells = [self._write_result("Premium", "+".join(premium_cells), self._styles.result)]
+        if plan.loadings:
+            self._write_gross_premium(premium_cells[0], plan.loadings)
+
+    def _write_gross_premium(self, premium: str, loadings: Loadings) -> None:
+        """Write the loadings as entry cells, and the gross premium by the formula of `Loadings.steps`."""
+        self._write_heading("Loadings")
+        labels = {
+            "claims_handling": "Claims handling, as a share of claims",
+            "fixed": "Fixed expenses",
+            "variable": "Variable expenses, as a share",
+            "profit": "Profit, as a share",
+            "minimum": "Minimum premium",
+        }
+        handling, fixed, variable, profit, minimum = (
+            self._write_entry(label, getattr(loadings, name), self._styles.number_entry)
+            for name, label in labels.items()
+        )
+        formula = f"MAX({minimum},({premium}*(1+{handling})+{fixed})/(1-{variable}-{profit}))"
+        if loadings.round:
+            unit = self._write_entry("Rounded to a multiple of", loadings.round, self._styles.number_entry)
+            formula = f"INT({formula}/{unit}+{0.5 + ROUNDING_TOLERANCE!r})*{unit}"
+        self._write_result("Gross premium", formula, self._styles.result)
 
     # The entry cells
 

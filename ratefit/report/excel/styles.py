@@ -8,6 +8,12 @@ from ratefit.report.tables.formats import is_in_year_range, is_year_column
 
 _WHOLE_NUMBER_COLUMNS = ("claims", "years", "level", "levels", "down", "up", "cap", "policies")
 _TWO_DECIMAL_COLUMNS = ("exposure", "premium_index", "amount", "excess", "cost", "old_premium", "new_premium")
+_EXHIBIT_FORMATS = {
+    **dict.fromkeys(("on_level_factor", "premium_trend_factor", "development_factor", "loss_trend_factor"), "0.0000"),
+    "time": "0.00",
+    "pure_premium": "#,##0.00",
+    "loss_ratio": "0.00%",
+}
 
 
 class Styles:
@@ -34,11 +40,22 @@ class Styles:
         self.number_entry = add_format(entry)
         self.date_entry = add_format(entry | {"num_format": "yyyy-mm-dd"})
 
+        self.change_result = add_format({"num_format": "+0.00%;-0.00%;0.00%", "bold": True, "bg_color": "#E3F0F8"})
+        self._exhibit = {
+            (number_format, is_entry): add_format((entry if is_entry else {}) | {"num_format": number_format})
+            for number_format in dict.fromkeys([*_EXHIBIT_FORMATS.values(), "#,##0"])
+            for is_entry in (False, True)
+        }
+
         self._text = add_format({"num_format": "@", "indent": 1})
         self._change = add_format({"num_format": "+0.0%;-0.0%;0.0%"})
         self._whole_number = add_format({"num_format": "#,##0"})
         self._two_decimals = add_format({"num_format": "#,##0.00"})
         self._four_decimals = add_format({"num_format": "#,##0.0000"})
+
+    def for_exhibit(self, column: str, *, is_entry: bool) -> Any:
+        """Return the format of a cell of the indication, which is an entry or else a formula."""
+        return self._exhibit[_EXHIBIT_FORMATS.get(column, "#,##0"), is_entry]
 
     def for_column(self, name: str, values: "pd.Series[Any]") -> Any:
         """Return the format of a table's column, from its name and its values."""

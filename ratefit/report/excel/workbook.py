@@ -12,6 +12,7 @@ from ratefit.experience.scale import BonusMalusScale
 from ratefit.messages import progress
 from ratefit.report.data import ReportData
 from ratefit.report.excel.calculator import Calculator
+from ratefit.report.excel.rate_level import write_rate_level_sheets
 from ratefit.report.excel.sheets import MAX_TEXT_CHARACTERS, new_workbook, write_table, write_warnings
 from ratefit.report.excel.styles import Styles
 from ratefit.report.peril_report import PerilReport, SeverityReport
@@ -48,6 +49,7 @@ def _write_all_peril_sheets(workbook: Any, styles: Styles, report: ReportData) -
     sheet = workbook.add_worksheet("Perils")
     write_table(sheet, styles, f"Tariff: {report.title}, {report.results.fit_id}", perils, fills_sheet=False)
     write_warnings(sheet, styles, report.notices, len(perils) + _ROWS_TO_NOTES)
+    write_rate_level_sheets(workbook, styles, report)
     workbook.add_worksheet("Calculator")
 
     by_peril = {name: peril.tariff_rows("premium_relativities") for name, peril in report.perils.items()}
@@ -67,6 +69,7 @@ def _write_tariff_sheets(workbook: Any, styles: Styles, report: ReportData, peri
     """Write the sheets of one frequency model and any severity."""
     tariff = peril.tariff
     _write_base_rate(workbook.add_worksheet("Base rate"), styles, peril)
+    write_rate_level_sheets(workbook, styles, report)
     workbook.add_worksheet("Calculator")
     relativities = peril.tariff_rows("relativities").drop(columns="model")
     if not tariff.model.shrinkage:
@@ -136,7 +139,7 @@ def _cost_figures(peril: PerilReport, base_rate: float) -> dict[str, Any]:
             return {}
         return {"Average cost of a claim": float(tariff.average_cost), "Base premium": base_rate * tariff.average_cost}
     base_severity = float(peril.tariff_rows("relativities", Component.SEVERITY)["relativity"].iloc[0])
-    loads = cost_tables.LoadFactors.from_load(tariff.load, peril.tables["cost"])
+    loads = peril.load_factors
     return {
         "Severity model": peril.severity.tariff.name,
         "Severity family": peril.severity.tariff.model.family.title,

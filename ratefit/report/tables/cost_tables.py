@@ -104,7 +104,11 @@ class LoadFactors(NamedTuple):
     off_balance: float  # what rebalancing adds, so that the total premium equals the total cost
 
     @classmethod
-    def from_load(cls, load: float, cost: pd.DataFrame) -> "LoadFactors":
+    def from_load(cls, load: float, cost: pd.DataFrame, record: Mapping[str, Any]) -> "LoadFactors":
+        """Return the factors of a load, from a run's cost table or, if it is developed or trended, from its record."""
+        if factors := record.get("severity", {}).get("projected_load_factors"):
+            large_loss, nil_claim, recovery = factors
+            return cls(large_loss, nil_claim, recovery, load / (large_loss * nil_claim * recovery))
         totals = fitted_totals(cost)
         modelled = cost.set_index("item").loc["modelled"].to_dict()
         gross_cost = cost["amount"][cost["item"].isin(["above_cap", "modelled"])].sum()
@@ -135,13 +139,15 @@ def fitted_totals(cost: pd.DataFrame) -> FittedTotals:
 
 
 def describe_premium(
-    frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame, has_control_variables: bool
+    frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame, record: Mapping[str, Any]
 ) -> str:
     """Return the pure premium's formula under two named models, and its A/E over the fitted records."""
     row = model_rows(comparison, frequency).iloc[0]
-    loads = LoadFactors.from_load(row["load"], cost).as_product()
+    loads = LoadFactors.from_load(row["load"], cost, record).as_product()
     actual_cost = format_value(fitted_totals(cost).cost, "amount")
-    basis = ", with the control variables at their actual values" if has_control_variables else ""
+    basis = ", with the control variables at their actual values" if has_controls(record["config"]) else ""
+    if "projection" in record:
+        basis += ", against what should have emerged so far"
     return (
         f"Pure premium = frequency ({frequency}) x severity ({severity}){loads}. Its A/E is "
         f"{actual_over_expected(row['premium_balance']):.1%} on an actual cost of {actual_cost}{basis}."
@@ -153,7 +159,7 @@ def peril_row(
     models: tuple[str | None, str | None],
     tables: Sequence[pd.DataFrame],
     book_premiums: pd.DataFrame,
-    config: Mapping[str, Any],
+    record: Mapping[str, Any],
 ) -> dict[str, object]:
     """Return one peril's row of the table of perils.
 
@@ -165,7 +171,7 @@ def peril_row(
     selected = model_rows(comparison, frequency or "")
     classes = model_rows(premiums, frequency or "")
     totals = fitted_totals(cost)
-    loads = LoadFactors.from_load(selected["load"].max(), cost)
+    loads = LoadFactors.from_load(selected["load"].max(), cost, record)
     return {
         "peril": name,
         "model": frequency,
@@ -178,7 +184,7 @@ def peril_row(
         "premium_off_balance": loads.off_balance if abs(loads.off_balance - 1) >= _FACTOR_ROUNDING else nan,
         "premium": mean_premium(book_premiums, f"premium_{name}"),
         "balance": selected["premium_balance"].max(),
-        "balance_as_priced": balance_as_priced(classes, "premium", totals.cost, config, models),
+        "balance_as_priced": balance_as_priced(classes, "premium", totals.cost, record["config"], models),
     }
 
 
@@ -206,9 +212,10 @@ def balance_as_priced(
 ) -> float:
     """Return the total of a column of rates over the actual total, with the control variables at their priced values.
 
-    The result is NaN if there are no control variables. It is also NaN with an offset, which a class's rate leaves out.
+    The result is NaN if there are no control variables. It is also NaN with an offset, which a class's rate leaves out,
+    and with development or trend, which put the rates on another basis than the actual total.
     """
-    if not has_controls(config) or has_offsets(config, models):
+    if not has_controls(config) or has_offsets(config, models) or {"development", "trend"} & config.keys():
         return nan
     total = (classes[column] * classes["exposure"]).sum(min_count=1)
     return float(total / config["exposure_per_year"] / actual)

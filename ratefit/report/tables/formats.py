@@ -11,7 +11,7 @@ MAX_LEVELS_SHOWN = 40  # in a table or a plot of one variable
 
 _DECIMAL_PLACES = {
     **dict.fromkeys(("expected", "evidence"), 1),
-    **dict.fromkeys(("amount", "excess", "credibility", "premium_index", "mean_level"), 2),
+    **dict.fromkeys(("amount", "added", "excess", "credibility", "premium_index", "mean_level"), 2),
     **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
     **dict.fromkeys(("residual_deviance", "pearson_chi2"), 2),
     **dict.fromkeys(("mean", "skewness", "excess_kurtosis"), 3),
@@ -33,6 +33,7 @@ _COUNT_AND_TOTAL_COLUMNS = {
     *("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up"),
     *("records", "minimum", "median", "maximum", "cap", "cost", "expected_cost", "actual"),
     *("policies", "old_premium", "new_premium"),
+    *("earned_premium", "projected_premium", "reported_losses", "projected_losses", "reported", "ultimate"),
 }
 _MIN_P_VALUE = 1e-4
 _MIN_SCIENTIFIC = 1e12
@@ -86,7 +87,11 @@ def _format_by_column(value: float, column: str) -> str | None:
         return f"{value:,.0f}" if value.is_integer() else f"{value:,.1f}"
     if column.startswith("share_of_"):
         return f"{value:.2%}"
-    if column == "change":
+    if column == "loss_ratio":
+        return f"{value:.1%}"
+    if column == "pure_premium" and abs(value) >= 10:
+        return f"{value:,.2f}"
+    if column == "change" or column.endswith("_change"):
         return f"{round(value, 3):+z.1%}"
     if column == "penalty":
         return "flat" if value >= _MIN_FLAT_PENALTY else f"{float(f'{value:.3g}'):,g}"

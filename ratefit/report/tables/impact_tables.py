@@ -119,8 +119,12 @@ def _describe_totals(summary: Mapping[str, Any], for_committee: bool) -> Iterato
             f"its rows.{remedy}"
         )
     proposed = f"The proposed tariff totals {format_value(proposed_total, 'cost')}"
+    if summary.get("gross"):  # An earlier release stored neither this key nor `rate_change`.
+        proposed += " with its loadings"
     if summary["keep_level"]:
         yield f"{proposed}, an overall rate change of {format_value(proposed_total / current_total - 1, 'change')}."
+    elif summary.get("rate_change"):
+        yield f"{proposed}, and is rescaled to an overall rate change of {summary['rate_change']:+.1%}."
     else:
         yield f"{proposed}, and is rescaled to the current total."
         if for_committee:
@@ -128,7 +132,7 @@ def _describe_totals(summary: Mapping[str, Any], for_committee: bool) -> Iterato
                 "So the figures below show only how the premium is shared among the policies, and not any change in "
                 "the rate level."
             )
-            if summary["against"] and current_total > proposed_total:
+            if summary["against"] and not summary.get("gross") and current_total > proposed_total:
                 yield "The current total may be higher because it includes expenses and profit."
 
 

@@ -43,7 +43,7 @@ from ratefit.terms.base import Term
 PLAN_KIND = "rating plan"
 # Under the first keys, each item of the list takes one line of the file. Under the second, the whole object does.
 _ONE_LINE_PER_ITEM = ("adjustments", "rows", "variables", "observed", "files")
-_ONE_LINE_OBJECTS = ("keys", "roles", "base_levels")
+_ONE_LINE_OBJECTS = ("keys", "roles", "base_levels", "loadings")
 
 
 def is_plan(content: bytes) -> bool:
@@ -61,6 +61,7 @@ def dump_plan(plan: RatingPlan) -> bytes:
         "name": plan.name,
         "structure": None,  # This is filled below, and only holds its place in the file.
         "adjustments": [adjustment.model_dump(mode="json") for adjustment in plan.adjustments],
+        "loadings": plan.loadings and plan.loadings.model_dump(),
         "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled_items()],
     }
     document = to_strict_json(document)
@@ -192,7 +193,7 @@ def _read_plan(stored: StoredPlan) -> RatingPlan:
     if is_repeated or is_renamed:
         raise RatefitError("its perils have been renamed or repeated.")
     _check_adjustments(stored.adjustments, perils)
-    return RatingPlan(stored.name, perils, tuple(stored.adjustments))
+    return RatingPlan(stored.name, perils, tuple(stored.adjustments), stored.loadings)
 
 
 def _check_adjustments(adjustments: Sequence[Adjustment], perils: ByPeril[PerilRates]) -> None:

@@ -1,7 +1,8 @@
 """Define the keys of `plan.json`, and the checksums that reveal an edit that is not allowed.
 
 The fields of these classes are the file's keys, so their names never change. A person may edit the adjustments, the
-bases and the values of a plan. Everything else under `perils` is its structure, and is covered by checksums.
+loadings, the bases and the values of a plan. Everything else under `perils` is its structure, and is covered by
+checksums.
 """
 
 import hashlib
@@ -17,6 +18,7 @@ from ratefit.datasets.run_record import FileRecord
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import prefix_messages
 from ratefit.plan.adjustments import AnyAdjustment
+from ratefit.plan.loadings import Loadings
 from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm
 
 MAX_MAGNITUDE = 1e300  # of a base or a value
@@ -105,6 +107,7 @@ class StoredPlan(_PlanEntry):
     name: str
     structure: str  # a checksum of everything that a person may not change
     adjustments: list[AnyAdjustment]
+    loadings: Loadings | None = None
     perils: Annotated[list[StoredPeril], Field(min_length=1, max_length=limits.PERILS)]
 
 
