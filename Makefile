@@ -12,6 +12,7 @@ demo: $(VENV)/.ratefit
 	$(BIN)/ratefit impact --against current_premium
 	$(BIN)/ratefit report
 	$(BIN)/ratefit export
+	$(BIN)/ratefit indicate configs/simulated_cost.yaml
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow" --ignore tests/cluster
@@ -31,7 +32,7 @@ wheel-test: $(VENV)/.ratefit
 	$(BIN)/pip wheel -q --no-deps -w "$$scratch" .; \
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
 	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report; \
-	venv/bin/ratefit fit cost.yaml; venv/bin/ratefit impact --against current_premium; \
+	venv/bin/ratefit fit cost.yaml; venv/bin/ratefit indicate cost.yaml; venv/bin/ratefit impact --against current_premium; \
 	venv/bin/ratefit report; venv/bin/ratefit export
 
 # The tests, with each dependency at its lower bound.
@@ -41,7 +42,7 @@ lowest-test:
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
 # The peers hold NumPy back, so they get an environment of their own.
-BENCH ?= review peers startup em commands experience levels cost
+BENCH ?= review peers startup em commands experience levels cost rate_level
 BENCH_VENV ?= benchmarks/work/venv
 bench:
 	$(MAKE) -s VENV=$(BENCH_VENV) $(BENCH_VENV)/.bench

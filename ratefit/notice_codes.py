@@ -159,6 +159,8 @@ FIT_CODES = {
     "gross-against-pure": _WARNING,
     "trend-saw-holdout": _WARNING,
     "as-of-assumed": _WARNING,
+    "draft-without-rate-level": _WARNING,
+    "as-of-guessed": _WARNING,
     "indication-left-out": _WARNING,
     "indication-without-expenses": _SERIOUS,
     "indication-without-development": _WARNING,

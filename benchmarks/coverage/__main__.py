@@ -14,11 +14,11 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from benchmarks.coverage import intervals, smoothing, tests
+from benchmarks.coverage import intervals, rate_level, smoothing, tests
 from benchmarks.harness import print_table
 
 REPLICATES = int(os.environ.get("REPLICATES", 1000))
-CASES = intervals.CASES | smoothing.CASES | tests.CASES | smoothing.TESTS
+CASES = intervals.CASES | rate_level.CASES | smoothing.CASES | tests.CASES | smoothing.TESTS
 
 
 def replicate(title: str, seed: int) -> dict[str, float]:
@@ -32,7 +32,7 @@ def simulate_cases(pool: ProcessPoolExecutor, cases: dict) -> dict[str, pd.DataF
     tables = {}
     for title in cases:
         if re.search(os.environ.get("CASES", ""), title):
-            is_slow = title in smoothing.CASES | smoothing.TESTS
+            is_slow = title in rate_level.CASES | smoothing.CASES | smoothing.TESTS
             seeds = range(REPLICATES // 2 if is_slow else REPLICATES)
             tables[title] = pd.DataFrame(pool.map(partial(replicate, title), seeds, chunksize=10), dtype=float)
     return tables
@@ -63,7 +63,9 @@ def print_rejection_rates(tables: dict[str, pd.DataFrame]) -> None:
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
-        print_shares(simulate_cases(pool, intervals.CASES), "How often each 95% interval held the truth")
+        print_shares(
+            simulate_cases(pool, intervals.CASES | rate_level.CASES), "How often each 95% interval held the truth"
+        )
         print_shares(simulate_cases(pool, smoothing.CASES), "Share")
         print_rejection_rates(simulate_cases(pool, tests.CASES | smoothing.TESTS))
 

@@ -49,7 +49,6 @@ def rate_level_spec(top: schema.TopLevel, folder: Path) -> tuple[RateLevelSpec, 
         severity_trend=_trend(trends.severity if top.amount else None, ("trend", "severity"), faults),
         has_trend=top.trend is not None,
         rates=top.rates or Rates(),
-        loadings=top.loadings,
         indication=_indication_spec(top.indication, faults) if top.indication else None,
     )
     return spec, faults

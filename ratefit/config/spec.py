@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ratefit.component import Component
-from ratefit.config.rate_level_schema import Indication, Loadings, Rates
+from ratefit.config.rate_level_schema import Indication, Rates
 from ratefit.data.projection import Trend
 from ratefit.data.roles import ColumnRoles
 from ratefit.design.constraints import FixedCoefficient, TermsByParameter
@@ -138,7 +138,6 @@ class RateLevelSpec:
     severity_trend: Trend | None
     has_trend: bool
     rates: Rates
-    loadings: Loadings | None
     indication: IndicationSpec | None
 
 

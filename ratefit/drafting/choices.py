@@ -6,8 +6,10 @@ import numpy as np
 
 from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.rate_level import RateLevelDraft
 from ratefit.drafting.reading import LoadedFile
 from ratefit.drafting.roles.amount import AmountChoice, amount_from_argument, find_amount_in_policies
+from ratefit.drafting.roles.claim_dates import ClaimDates
 from ratefit.drafting.roles.claims import ClaimCountChoice, find_claim_counts
 from ratefit.drafting.roles.claims_file import ClaimsFileDraft
 from ratefit.drafting.roles.exposure import find_exposure
@@ -70,11 +72,23 @@ class DraftChoices:
             self.reversal_policy = find_policy_of_reversals(self.book.columns, self.exposure.values)
         self.variables = self._filter_variables()
         self.policy = self._find_policy_column(claims_are_inferred=claims_argument is None and not self.claims_file)
+        self.rate_level = self._draft_rate_level()
         self.left_out = self._list_left_out()
         self.rows_per_year = 1 if self.exposure.columns or exposure_argument else self.variables.periods_per_year
         if self.rows_per_year > 1:
             period = "month" if self.rows_per_year == 12 else "quarter"
             self.exposure = replace(self.exposure, reason=f"a policy has a row for each {period}")
+
+    def _draft_rate_level(self) -> RateLevelDraft:
+        if not self.claims_file:
+            return RateLevelDraft(ClaimDates(), self.exposure, None, self.variables)
+        return RateLevelDraft(self.claims_file.dates, self.exposure, self.claims_file.join.rule.year, self.variables)
+
+    def give_up_rate_level(self, error: RatefitError) -> None:
+        """Draft less of the rate level, which has raised an error. Without a trend, the year is a variable again."""
+        self.rate_level.work_around(error)
+        for column in self.variables.rating_variables:
+            self.left_out.pop(column.name, None)
 
     def work_around(self, error: RatefitError) -> bool:
         """Change one choice to avoid an error from reading the file by the draft, and return whether that was possible.

@@ -18,6 +18,7 @@ from ratefit.errors import RatefitError, advised_keys, counted, listed, quoted
 from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
+from ratefit.rate_level.estimate import with_projection
 from ratefit.wording import argument
 
 _MAX_DISCARDED_SHARE = 0.2
@@ -35,7 +36,7 @@ class Draft:
         self._choices = DraftChoices(spec, claims_spec, named)
         self.notices = [*_check_discarded_parts(self._choices, named), *_check_choices(self._choices)]
         reading_notices = self._read_with_draft()
-        self.notices += [*_check_variables(self._choices), *reading_notices]
+        self.notices += [*_check_variables(self._choices), *self._choices.rate_level.notices(), *reading_notices]
 
     @property
     def summary(self) -> list[str]:
@@ -54,7 +55,10 @@ class Draft:
             try:
                 config = read_config(parse_yaml(self.to_yaml(), "the draft").tree)
                 with read_training(config, DataOverrides()) as training:
-                    return training.notices
+                    try:
+                        return with_projection(training).notices
+                    except RatefitError as error:
+                        self._choices.give_up_rate_level(error)
             except RatefitError as error:
                 if self._choices.work_around(error):
                     continue
@@ -86,7 +90,7 @@ def _check_choices(choices: DraftChoices) -> Iterator[Notice]:
             f"The exposure {quoted(exposure.argument_text)} is large for one policy, and rates will be per unit of it. "
             "If it is a duration in a unit other than years, set `exposure_per_year`.",
         )
-    if exposure.until is not None:
+    if exposure.until is not None and not choices.rate_level.develops:
         yield notice(
             "cover-cut-off",
             f"Cover with no end date is cut off at {iso_date(exposure.until)}, which is only a guess at the date of "

@@ -26,6 +26,11 @@ _PANEL_FIRST_YEAR = 2021
 _PANEL_YEARS = 5
 _LOG_AMOUNT_SD = 1.1
 _NIL_CLAIM_SHARE = 0.05
+_INFLATION = 0.04
+_EXTRACT_DATE = np.datetime64("2025-03-31")
+_MEAN_REPORT_DAYS, _MAX_REPORT_DAYS = 15, 80
+_MEAN_SETTLEMENT_DAYS = 200
+_FIRST_PAYMENT_SHARE = 0.4
 
 _FREQUENCY_CONFIG = """\
 # The policies are SIMULATED from the PIGA model of Tzougas (2020), Risks 8(3), 97.
@@ -44,7 +49,14 @@ variables:
 _COST_CONFIG = """\
 # The policies and their claims are SIMULATED. A powerful car's claims cost 30% more, and an old car's 20% less.
 data: {data}
-claims: {{path: {claims}, match: [policy], date: loss_date, year: year}}
+claims:
+  path: {claims}
+  match: [policy]
+  date: loss_date
+  year: year
+  id: claim                 # each row is a payment
+  reported: report_date
+  booked: payment_date
 amount: paid
 exposure: exposure
 policy: policy
@@ -59,11 +71,17 @@ variables:
   driver_age: {{base: 18-25}}
   power: {{base: low}}
   car_age: {{base: 0-5}}
+
+development: {{as_of: 2025-03-31}}
+trend: {{frequency: 0, severity: 0.04}}
+rates: {{effective: 2025-07-01}}
+loadings: {{claims_handling: 0.06, fixed: 40, variable: 0.18, profit: 0.05, minimum: 90, round: 1}}
+indication: {{annual_premium: current_premium}}
 """
 
 
 def example_files() -> dict[str, bytes]:
-    """Return the files of two examples by name: `config.yaml` models claim frequency, and `cost.yaml` pure premium."""
+    """Return the files of two examples by name: `config.yaml` is of claim frequency, and `cost.yaml` a rate review."""
     panel = simulate_panel().query("year < 2025")
     return {
         _MOTOR_FILE: csv_bytes(_simulate_motor()),
@@ -98,7 +116,7 @@ def simulate_panel(policy_count: int = 3000) -> pd.DataFrame:
     )
     claims = random.poisson(3 * risks.expected_claims() / _YEARS_OBSERVED * exposure * risk_levels[policy])
     # The current tariff is made up.
-    current_premium = 400.0 * np.where(risks.is_older_driver, 1.0, 1.5) * np.where(risks.has_high_power, 1.25, 1.0)
+    current_premium = 800.0 * np.where(risks.is_older_driver, 1.0, 1.5) * np.where(risks.has_high_power, 1.25, 1.0)
     return pd.DataFrame(
         {
             "policy": [f"P{number + 1:04d}" for number in policy],
@@ -144,7 +162,7 @@ def _simulate_motor() -> pd.DataFrame:
 
 
 def _simulate_claims(panel: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each claim of the panel. The amounts are lognormal or nil, and are not from any paper."""
+    """Return the payments on the panel's claims. A claim's cost is lognormal or nil, and is not from any paper."""
     random = np.random.RandomState(2026)
     rows = panel.loc[panel.index.repeat(panel["claims"])]
     severity = 2000 * np.where(rows["power"] == "high", 1.3, 1.0) * np.where(rows["car_age"] == "6+", 0.8, 1.0)
@@ -152,10 +170,27 @@ def _simulate_claims(panel: pd.DataFrame) -> pd.DataFrame:
     paid *= random.rand(len(rows)) > _NIL_CLAIM_SHARE
     # A policy with part of a year joined during that year, so its cover runs to the year's end.
     day_of_year = (365 * (1 - rows["exposure"].to_numpy() * random.rand(len(rows)))).astype("timedelta64[D]")
-    loss_date = ((rows["year"].to_numpy() - 1970).astype("datetime64[Y]") + day_of_year).astype(str)
+    loss_date = (rows["year"].to_numpy() - 1970).astype("datetime64[Y]") + day_of_year
+    paid *= (1 + _INFLATION) ** ((loss_date - _EXTRACT_DATE).astype(float) / 365.25)
     claims = pd.DataFrame({"policy": rows["policy"].to_numpy(), "loss_date": loss_date, "paid": paid.round(2)})
     claims = claims.sort_values(["loss_date", "policy"], ignore_index=True, kind="stable")
-    return claims.assign(claim=[f"C{number + 1:04d}" for number in claims.index])[["claim", *claims.columns]]
+    return _simulate_payments(claims.assign(claim=[f"C{number + 1:04d}" for number in claims.index]), random)
+
+
+def _simulate_payments(claims: pd.DataFrame, random: np.random.RandomState) -> pd.DataFrame:
+    """Return the payments up to the extract: a part of each claim when it is reported, and the rest when it settles."""
+    report_days = np.minimum(random.exponential(_MEAN_REPORT_DAYS, len(claims)), _MAX_REPORT_DAYS)
+    claims = claims.assign(report_date=claims["loss_date"] + report_days.astype("timedelta64[D]"))
+    settlement_days = 1 + random.gamma(2, _MEAN_SETTLEMENT_DAYS / 2, len(claims))
+    first = claims.assign(payment_date=claims["report_date"], paid=(_FIRST_PAYMENT_SHARE * claims["paid"]).round(2))
+    last = claims.assign(
+        payment_date=claims["report_date"] + settlement_days.astype("timedelta64[D]"),
+        paid=(claims["paid"] - first["paid"]).round(2),
+    )
+    payments = pd.concat([first, last[(last["payment_date"] <= _EXTRACT_DATE) & (last["paid"] > 0)]])
+    dates = ["loss_date", "report_date", "payment_date"]
+    payments = payments.assign(**{name: payments[name].dt.strftime("%Y-%m-%d") for name in dates})
+    return payments.sort_values(["claim", "payment_date"], ignore_index=True)[["claim", "policy", *dates, "paid"]]
 
 
 def _draw_risk_levels(is_older_driver: Array, random: np.random.RandomState) -> Array:

@@ -46,6 +46,7 @@ def summary_lines(choices: DraftChoices) -> list[str]:
     lines.append(f"Rating variables: {listed(variable_names, _MAX_NAMES_IN_SUMMARY) or 'none'}.")
     if choices.rows.nets_reversals:
         lines.append(f"`reversals: net`: {_describe_reversals(choices)}.")
+    lines += choices.rate_level.summary
     if choices.left_out:
         left_out = listed(list(choices.left_out), _MAX_NAMES_IN_SUMMARY)
         lines.append(f"Left out, each with its reason in the draft: {left_out}.")
@@ -67,6 +68,7 @@ def config_yaml(choices: DraftChoices) -> str:
     lines += ["", *_frequency_lines(choices)]
     if choices.amount.columns:
         lines += ["", *_cost_lines(choices)]
+    lines += choices.rate_level.lines(bool(choices.amount.columns))
     if variables:
         lines += ["", "variables:"]
         lines += [
@@ -150,7 +152,7 @@ def _exposure_lines(choices: DraftChoices) -> list[str]:
     """Return the lines for the exposure, its unit and the weights."""
     exposure = choices.exposure
     if exposure.is_from_dates:
-        lines = [_cover_dates_line(exposure)]
+        lines = [_cover_dates_line(exposure, needs_until=not choices.rate_level.develops)]
     elif exposure.columns:
         lines = _exposure_column_lines(exposure)
     elif choices.rows_per_year > 1:
@@ -162,14 +164,14 @@ def _exposure_lines(choices: DraftChoices) -> list[str]:
     return lines
 
 
-def _cover_dates_line(exposure: ExposureCandidate) -> str:
-    """Return the line for an exposure between two dates."""
+def _cover_dates_line(exposure: ExposureCandidate, *, needs_until: bool) -> str:
+    """Return the line for an exposure between two dates. With development, `as_of` does the work of `until`."""
     start, end = exposure.columns
     keys: dict[str, Any] = {"from": start.name, "to": end.name}
     if exposure.further_ends:
         keys["to"] = [column.name for column in (end, *exposure.further_ends)]
     reason = exposure.reason
-    if exposure.until is not None:
+    if exposure.until is not None and needs_until:
         keys["until"] = iso_date(exposure.until)
     if exposure.is_inclusive:
         keys["inclusive"] = True

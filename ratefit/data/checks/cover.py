@@ -104,7 +104,9 @@ def read_years_of_cover(checker: BlockChecker, period: CoverPeriod) -> Array:
     if dates.cut_off_day < np.inf:
         is_cut_off = dates.stop > _cut_off(checker.roles, period)[1]
         problem = f"cover is cut off at {iso_date(dates.cut_off_day)}"
-        checker.add_notice("cover-cut-off", period.end, is_cut_off, problem, "")
+        # `as_of` always ends the exposure, so only an `until` that cuts it sooner needs a notice.
+        if iso_date(dates.cut_off_day) != checker.roles.as_of:
+            checker.add_notice("cover-cut-off", period.end, is_cut_off, problem, "")
 
     years = (dates.earned_stop - dates.start) / DAYS_PER_YEAR
     problem = f"{{}} is over {_MAX_COVER_YEARS} years after the date in {quoted(period.start)}"

@@ -20,6 +20,7 @@ from ratefit.drafting.roles.amount import (
     find_amount_in_claims_file,
     recovery_columns,
 )
+from ratefit.drafting.roles.claim_dates import ClaimDates, find_claim_dates
 from ratefit.drafting.roles.cover_dates import cover_date_candidates
 from ratefit.drafting.roles.exposure import find_exposure
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
@@ -44,6 +45,7 @@ class ClaimsFileDraft:
         is_included: A mask of the rows of the claims file that meet the conditions in `where`.
         count: The column with the number of claims that each row stands for, or None if each row is one.
         exposure: The exposure of the policies, which is chosen here because the join may depend on the dates of cover.
+        dates: The dates of report, of booking and of the extract.
     """
 
     def __init__(self, spec: DataSpec, policies: LoadedFile, named: NamedColumns) -> None:
@@ -71,9 +73,22 @@ class ClaimsFileDraft:
         self._is_distinct = self.is_included.copy()
         self._exclude_unusable_rows()
         self.exposure = self._choose_exposure(policies, exposure_argument)
+        self.dates = self._find_dates()
         for column in self._columns_in_use():
             if column.defect:
                 raise RatefitError(column.defect.message)
+
+    def _find_dates(self) -> ClaimDates:
+        """Return the dates by which the claims develop. If the rows are valuations, only the latest stay included."""
+        loss_date = self.join.rule.loss_date
+        if not loss_date:
+            return ClaimDates()
+        dates = find_claim_dates(self._file.columns, loss_date, self.join.claim_codes, self.amount, self.is_included)
+        if dates.are_valuations:
+            is_latest = dates.latest_rows(self.join.claim_codes)
+            self.is_included &= is_latest
+            self._is_distinct &= is_latest
+        return dates
 
     def claim_counts(self) -> FileColumn:
         """Return the number of claims on each row of the policies, as a column that is named after the claims file."""
@@ -184,7 +199,7 @@ class ClaimsFileDraft:
             )
 
     def _join_lines(self) -> list[str]:
-        """Return the lines for `match`, `date`, `year` and `id`."""
+        """Return the lines for `match`, the dates, `year` and `id`."""
         rule = self.join.rule
         claim_names = {policy_column.name: claim_column.name for policy_column, claim_column in rule.keys}
         has_same_names = list(claim_names) == list(claim_names.values())
@@ -193,6 +208,8 @@ class ClaimsFileDraft:
         lines = [yaml_line("match", list(claim_names) if has_same_names else claim_names, reason, indent=2)]
         for key, column, reason in (
             ("date", rule.loss_date, "each claim goes to the policy row whose period includes this date"),
+            ("reported", self.dates.reported, "the date on which the claim was reported"),
+            ("booked", self.dates.booked, "the date of the row's amount"),
             ("year", rule.year, "taken as the calendar year that a policy row covers"),
             ("count", self.count, "each row stands for this many claims, and its amount is their total"),
         ):
@@ -201,15 +218,19 @@ class ClaimsFileDraft:
         if self.join.has_copies:
             reason = f"leaves out {counted((~self._is_distinct).sum(), 'row')} that repeat a claim in every column"
             lines.append(yaml_line("duplicates", "drop", reason, indent=2))
+        elif self.join.claim_number and self.dates.are_valuations:
+            lines.append(yaml_line("id", self.join.claim_number.name, "the claim number", indent=2))
+            reason = "the rows are taken as valuations, each with its claim's total so far"
+            lines.append(yaml_line("duplicates", "latest", reason, indent=2))
         elif self.join.claim_number:
             reason = "it repeats, so the rows are taken as payments, and added up by claim"
             lines.append(yaml_line("id", self.join.claim_number.name, reason, indent=2))
         return lines
 
     def _columns_in_use(self) -> list[FileColumn]:
-        """Return the keys, the date of loss and the amounts that the draft reads from the claims file."""
+        """Return the keys, the dates and the amounts that the draft reads from the claims file."""
         rule = self.join.rule
-        dates = [rule.loss_date] if rule.loss_date else []
+        dates = filter(None, (rule.loss_date, self.dates.reported, self.dates.booked))
         return [*(pair.claim_column for pair in rule.keys), *dates, *self.amount.columns]
 
     def _exclude_unusable_rows(self) -> None:

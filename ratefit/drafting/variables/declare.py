@@ -62,7 +62,7 @@ def declare_variable(
     if experience.exposure_is_activity and _is_term_of_cover(column):
         reason = "the time on risk, which is fitted so that every premium is for a whole year"
         return VariableDraft({"transform": "log", "price_at": 1}, reason)
-    if _is_period_of_cover(column, is_panel_period):
+    if is_period_of_cover(column, is_panel_period):
         return _declare_period(column, experience)
     if is_smoothed(column):
         reason = f"numbers from {column.minimum:.6g} to {column.maximum:.6g}"
@@ -113,7 +113,7 @@ def _looks_immature(column: FileColumn, latest_year: float, experience: Experien
     return any(latest_year_shortfall(year_sums(groups, weight, claims, actual, exposure)) for actual in (claims, cost))
 
 
-def _is_period_of_cover(column: FileColumn, is_panel_period: bool) -> bool:
+def is_period_of_cover(column: FileColumn, is_panel_period: bool) -> bool:
     """Return whether whole numbers have two of three signs: calendar years, a name for a year, or a panel's period."""
     if not column.is_integer or column.distinct_count <= 1:
         return False

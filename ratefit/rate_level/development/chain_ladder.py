@@ -20,6 +20,7 @@ _FIRST_ORIGIN = 1900  # The library needs dates, but only the shape of a triangl
 _NEAR_ZERO = 1e-12  # of a triangle's largest cell
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 1000  # A factor to ultimate outside this range comes from too few claims.
 _MAX_FITTED_TAIL = 3
+_MIN_YEARS_FOR_VARIANCE = 3
 
 
 class DevelopmentFactors(NamedTuple):
@@ -93,31 +94,29 @@ def _fit(
 ) -> DevelopmentFactors:
     import chainladder
 
-    is_medial = average == "medial"
-    estimator = chainladder.Development(
-        n_periods=latest or -1,
-        average="volume" if average == "volume" else "simple",
-        drop_high=is_medial or None,
-        drop_low=is_medial or None,
-        sigma_interpolation="mack",
-    )
+    # The library leaves out a year that has nothing yet. That suits the variances, but a volume-weighted link ratio
+    # would lose all that the year goes on to report.
     is_empty = triangle.values <= 0
-    developed = estimator.fit_transform(_library_triangle(triangle, np.where(is_empty, np.nan, triangle.values)))
-    links = developed.ldf_.values.ravel()
-    link_errors = np.nan_to_num(developed.std_err_.values.ravel() / links)
+    without_empty = np.where(is_empty, np.nan, triangle.values)
+    near_zero = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0)
+    cells = np.where(is_empty, near_zero, triangle.values) if average == "volume" else without_empty
+    averaged = _develop(triangle, cells, average, latest)
+    links = np.nan_to_num(averaged.ldf_.values.ravel(), nan=1.0)
+
+    # The variances need the extreme ratios too, and more than a year or two.
+    developed = averaged
+    if is_empty.any() or average == "medial" or (latest and latest < _MIN_YEARS_FOR_VARIANCE):
+        years = latest and max(latest, _MIN_YEARS_FOR_VARIANCE)
+        developed = _develop(triangle, without_empty, "simple" if average == "medial" else average, years)
+    link_errors = np.nan_to_num(developed.std_err_.values.ravel() / developed.ldf_.values.ravel())
     mack = chainladder.MackChainladder().fit(developed)
     year_errors = mack.mack_std_err_.values[0, 0, : len(triangle.years), -1]
     year_errors = np.nan_to_num(np.append(year_errors, mack.total_mack_std_err_.to_numpy()))
-    if average == "volume" and is_empty.any():
-        # The library leaves out a year that has nothing yet, which would lose all that it goes on to report.
-        near_zero = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0)
-        filled = _library_triangle(triangle, np.where(is_empty, near_zero, triangle.values))
-        links = estimator.fit(filled).ldf_.values.ravel()
 
-    tail_factor, tail_error = _fit_tail(developed, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
+    tail_factor, tail_error = _fit_tail(averaged, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
     factors = DevelopmentFactors(
         triangle.ages,
-        np.append(np.nan_to_num(links, nan=1.0), tail_factor),
+        np.append(links, tail_factor),
         np.append(link_errors, tail_error),
         triangle,
     )
@@ -125,6 +124,27 @@ def _fit(
     return factors._replace(
         year_errors=np.hypot(tail_factor * year_errors, tail_error * np.append(ultimates, ultimates.sum()))
     )
+
+
+def _develop(triangle: Triangle, cells: Array, average: str, latest: int | None) -> Any:
+    """Return the library's triangle of some cells, with its link ratios fitted.
+
+    The ratios to leave out are listed here, because the library's own `drop_high` and `drop_low` leave out too many
+    where a triangle has more years than ages.
+    """
+    import chainladder
+
+    left_out = []
+    for column, ratios in enumerate((cells[:, 1:] / cells[:, :-1]).T):
+        rows = np.flatnonzero(~np.isnan(ratios))
+        used = rows[-latest:] if latest else rows
+        if average == "medial" and len(used) > 2:
+            used = used[np.argsort(ratios[used], kind="stable")[1:-1]]
+        left_out += [(str(_FIRST_ORIGIN + row), 12 * (column + 1)) for row in np.setdiff1d(rows, used)]
+    estimator = chainladder.Development(
+        average="volume" if average == "volume" else "simple", drop=left_out or None, sigma_interpolation="mack"
+    )
+    return estimator.fit_transform(_library_triangle(triangle, cells))
 
 
 def _library_triangle(triangle: Triangle, values: Array) -> Any:
@@ -145,7 +165,7 @@ def _library_triangle(triangle: Triangle, values: Array) -> Any:
         }
     )
     result = chainladder.Triangle(cells, origin="origin", development="valued", columns="value", cumulative=True)
-    result = result.set_backend("numpy")
+    result = result[result.development <= 12 * age_count].set_backend("numpy")
     result.values = np.full((1, 1, year_count, age_count), np.nan)
     result.values[0, 0, : len(values)] = values
     return result

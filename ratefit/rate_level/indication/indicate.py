@@ -141,7 +141,7 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
         peril_exhibits[peril] = Exhibit(
             peril_years, peril_summary, peril_spec, projection, projection.loss_time, fixed_is_ratio=True
         )
-    return RateIndication(exhibit, peril_exhibits, [*notices, *_indication_notices(exhibit, book, perils)])
+    return RateIndication(exhibit, peril_exhibits, [*notices, *_indication_notices(exhibit, perils)])
 
 
 def _spec(config: Config) -> IndicationSpec:
@@ -214,10 +214,10 @@ def _check_is_complete(exhibit: Exhibit, config: Config) -> None:
         )
 
 
-def _indication_notices(exhibit: Exhibit, book: Config, perils: ByPeril[PerilSource]) -> Iterator[Notice]:
+def _indication_notices(exhibit: Exhibit, perils: ByPeril[PerilSource]) -> Iterator[Notice]:
     """Yield a notice for each thing that the indication lacks, or that makes its premium doubtful."""
     summary = exhibit.summary
-    if not book.rate_level.loadings and exhibit.spec.keys.fixed_expense_ratio is None:
+    if not any((summary.claims_handling, summary.fixed_expense, summary.variable, summary.profit)):
         yield notice(
             "indication-without-expenses",
             "The indication allows for no expenses and no profit, so it is too low. Give them under `loadings`.",
