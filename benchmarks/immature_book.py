@@ -45,11 +45,13 @@ def simulate(
     frequency_trend: float = -0.01,
     severity_trend: float = 0.05,
     north_from: str | None = None,
+    risk_variance: float = 0.0,
 ) -> ImmatureBook:
     """Return a book of annual policies. The north's share rises from 10% to 70%, or it starts on `north_from`.
 
     A claim is reported after 0.35 years on average. It is first reserved at about 60% of its size, is raised to 80%,
-    and closes after a further 1.2 years on average, at its size or else at nil.
+    and closes after a further 1.2 years on average, at its size or else at nil. The claim counts are Poisson, or
+    negative binomial with a `risk_variance`.
     """
     origin = pd.Timestamp(f"{first_year}-01-01")
 
@@ -78,7 +80,8 @@ def simulate(
         }
     )
 
-    counts = random.poisson(frequency * 365 / _YEAR * (1 + frequency_trend) ** ((start + 182.5) / _YEAR))
+    risk_level = random.gamma(1 / risk_variance, risk_variance, policies) if risk_variance else 1.0
+    counts = random.poisson(risk_level * frequency * 365 / _YEAR * (1 + frequency_trend) ** ((start + 182.5) / _YEAR))
     policy = np.repeat(np.arange(policies), counts)
     claim_count = len(policy)
     loss = start[policy] + random.integers(0, 365, claim_count)

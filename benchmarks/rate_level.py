@@ -7,7 +7,7 @@ import numpy as np
 
 import ratefit
 from benchmarks import immature_book
-from benchmarks.harness import WORK, fit_command, measure, median_timings, print_table, round_count, run_in_subprocess
+from benchmarks.harness import RATEFIT, WORK, fit_command, median_timings, print_table, round_count, run_in_subprocess
 
 POLICIES = 300_000
 SIMULATIONS = 8
@@ -24,39 +24,40 @@ MODELS = {
     "Five families with a smooth age, as `init` drafts": SMOOTH_TERMS
     | {"family": ["poisson", "nbi", "pig", "piga", "pln"]},
 }
-# The library finishes loading when it makes its first triangle. What any fit loads is not counted.
-TIME_IMPORT = """
-import time, pandas, scipy.linalg, scipy.special
-started = time.perf_counter()
-import chainladder
+# This runs ratefit with the library already loaded. The library finishes loading when it makes its first triangle.
+WITH_LIBRARY = """
+from ratefit.cli.app import main, tune_process
+tune_process()
+import chainladder, pandas
 cells = pandas.DataFrame({"year": ["2000", "2000", "2001"], "valued": ["2000", "2001", "2001"], "value": 1.0})
 chainladder.Triangle(cells, origin="year", development="valued", columns="value", cumulative=True)
-print(time.perf_counter() - started)
+main()
 """
 
 
 def write_files() -> None:
     WORK.mkdir(parents=True, exist_ok=True)
-    book = immature_book.simulate(POLICIES, np.random.default_rng(0))
+    # With Poisson counts, development would leave the mixed families at their boundary, which takes them longer to
+    # reach.
+    book = immature_book.simulate(POLICIES, np.random.default_rng(0), risk_variance=0.5)
     book.policies.drop(columns="truth").to_csv(WORK / "immature.csv", index=False)
     book.transactions().to_csv(WORK / "bookings.csv", index=False)
 
 
 def compare_times() -> None:
-    """Print the time of each fit with development and trend, against the same fit without them."""
-    rounds = round_count(5)
-    import_seconds = float(
-        np.median([float(measure([sys.executable, "-c", TIME_IMPORT]).output) for _ in range(rounds)])
-    )
+    """Print the time of each fit with and without development and trend.
+
+    What they add besides the import is the difference between the two fits when both start by loading the library.
+    """
     rows = []
     for title, keys in MODELS.items():
-        commands = {
-            name: fit_command(name, config, **keys) for name, config in (("without", WITHOUT_KEYS), ("with", WITH_KEYS))
-        }
-        without_keys, with_keys = (timing.seconds for timing in median_timings(commands, rounds).values())
-        ratio = (with_keys - import_seconds) / without_keys
-        rows.append([title, f"{without_keys:.2f} s", f"{with_keys:.2f} s", f"{import_seconds:.2f} s", f"{ratio:.2f}"])
-    print_table(["Models", "Without", "With", "Of which the import", "Ratio, besides the import"], rows)
+        fits = [fit_command("without", WITHOUT_KEYS, **keys), fit_command("with", WITH_KEYS, **keys)]
+        loaded = [[sys.executable, "-c", WITH_LIBRARY, *command[len(RATEFIT) :]] for command in fits]
+        timings = median_timings(dict(enumerate([*fits, *loaded])), round_count(9))
+        without_keys, with_keys, loaded_without, loaded_with = (timing.seconds for timing in timings.values())
+        added = (loaded_with - loaded_without) / without_keys
+        rows.append([title, f"{without_keys:.2f} s", f"{with_keys / without_keys:.2f}", f"{added:+.0%}"])
+    print_table(["Models", "Without", "Ratio with them", "Added, besides the import"], rows)
 
 
 def compare_premiums() -> None:

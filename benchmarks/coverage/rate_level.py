@@ -1,4 +1,4 @@
-"""This module holds the cases that check the intervals of the trends, and of a premium that is developed and trended."""
+"""This module holds the cases that check the intervals of the trends, and of a developed and trended premium."""
 
 from functools import partial
 

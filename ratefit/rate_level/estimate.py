@@ -6,13 +6,14 @@ capped triangle needs the severity trend.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit import limits
-from ratefit.arrays import Z_95, Array, sum_by
+from ratefit.arrays import Z_95
 from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec, RateLevelSpec
 from ratefit.data.calendar_time import date_at, end_of, start_of
@@ -30,10 +31,8 @@ from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Partitions
 from ratefit.rate_level import tables
 from ratefit.rate_level.development import factors
-from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS, DevelopmentFactors
-from ratefit.rate_level.development.claim_triangles import ClaimHistories
-from ratefit.rate_level.development.pattern import development_pattern
-from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST
+from ratefit.rate_level.development.chain_ladder import DevelopmentFactors
+from ratefit.rate_level.development.developer import Developer
 from ratefit.rate_level.pooled_records import PooledRecords
 from ratefit.rate_level.trend import MIN_YEARS, frequency_trend, has_enough_years, severity_trend
 from ratefit.rate_level.trend_regression import TrendFit
@@ -178,37 +177,51 @@ def _estimate(
 ) -> _Estimate:
     """Return the projection of a book's records. This runs where the records are."""
     records = PooledRecords.from_blocks(blocks)
-    developer = _Developer(task, records, _loss_time(task, records), claims, bookings)
-    fits = _fit_trends(task, records, developer.projection)
-    selected = {component: task.selected_trend(component) for component in fits}
+    loss_time = _loss_time(task, records)
+    developer = None
+    if task.spec.development:
+        claims_file = None if claims is None or bookings is None else (claims, bookings)
+        developer = Developer(
+            task.spec.development,
+            task.roles,
+            task.supplied,
+            records,
+            claims_file,
+            has_booking_dates=task.has_booking_dates,
+        )
+
+    @cache
+    def projection_under(severity: Trend) -> Projection:
+        pattern = developer.pattern(task.cap, severity, loss_time) if developer else DevelopmentPattern()
+        return Projection(loss_time=loss_time, development=pattern, severity=severity)
+
+    fits = _fit_trends(task, records, projection_under)
     estimated = {
         component: _required_fit(fit, component, task, records)
         for component, fit in fits.items()
-        if selected[component] is None
+        if task.selected_trend(component) is None
     }
-    trends = {component: selected[component] or Trend(rates=(estimated[component].rate,)) for component in fits}
+    trends = {
+        component: task.selected_trend(component) or Trend(rates=(estimated[component].rate,)) for component in fits
+    }
+    projection_under.cache_clear()  # The developer must end with the factors of the trend that is used.
+    projection = projection_under(trends.get(Component.SEVERITY, Trend()))
 
-    projection = developer.projection(trends.get(Component.SEVERITY, Trend()))
-    development_variance = developer.level_variance(estimated.get(list(fits)[-1]))
-    trend_variance = sum(
-        (fit.margin / Z_95 * (projection.loss_time - fit.mean_time)) ** 2 for fit in estimated.values()
-    )
-    projection = projection.model_copy(
-        update={
-            "frequency": trends[Component.FREQUENCY],
-            "level_variance": float(development_variance + trend_variance),
-        }
-    )
-    notices = [*developer.notices, *_uncertainty_notices(development_variance, trend_variance)]
+    result_tables = tables.trend_tables(fits, trends)
+    notices, development_variance = [], 0.0
+    if developer:
+        developer.add_errors()
+        result_tables = tables.development_tables(developer.development) | result_tables
+        notices += developer.notices
+        # The errors of the count cancel in the cost, so it is the last component's trend that passes them on.
+        development_variance = developer.level_variance(loss_time, is_trend_estimated=list(fits)[-1] in estimated)
+    trend_variance = sum((fit.margin / Z_95 * (loss_time - fit.mean_time)) ** 2 for fit in estimated.values())
+    notices += _uncertainty_notices(development_variance, trend_variance)
     for component, fit in fits.items():
         if fit and component not in estimated:
-            notices += _rejected_trend_notices(
-                component, fit, trends[component], projection.loss_time, task.spec.has_trend
-            )
-    result_tables = tables.trend_tables(fits, trends)
-    if developer.development:
-        result_tables |= tables.development_tables(developer.development)
-    return _Estimate(projection, result_tables, notices)
+            notices += _rejected_trend_notices(component, fit, trends[component], loss_time, task.spec.has_trend)
+    update = {"frequency": trends[Component.FREQUENCY], "level_variance": float(development_variance + trend_variance)}
+    return _Estimate(projection.model_copy(update=update), result_tables, notices)
 
 
 def _fit_trends(
@@ -250,92 +263,6 @@ def _loss_time(task: _Task, records: PooledRecords) -> float:
                 f"ends on {last_day}, which is too far to trend.\nCheck the date."
             )
     return effective + rates.years_to_average_loss
-
-
-class _Developer:
-    """The development of a book under any severity trend. Only that of the capped cost depends on the trend.
-
-    Attributes:
-        development: The factors under the last trend that was asked for, or None if the claims are not developed.
-        notices: The notices about that development.
-    """
-
-    def __init__(
-        self,
-        task: _Task,
-        records: PooledRecords,
-        loss_time: float,
-        claims: pd.DataFrame | None,
-        bookings: pd.DataFrame | None,
-    ) -> None:
-        self._task = task
-        self._loss_time = loss_time
-        self._histories: ClaimHistories | None = None
-        self._pattern: DevelopmentPattern | None = None
-        self.development: factors.Development | None = None
-        self.notices: list[Notice] = []
-        spec, as_of = task.spec.development, task.timing.as_of
-        if not spec or not as_of:
-            return
-        self._daily_exposure = records.daily_exposure()
-        years = factors.accident_years(task.supplied, as_of, records.last_time)
-        self.development = factors.Development(years, task.supplied, frozenset())
-        if measures := factors.measures_to_build(task.supplied, task.roles, task.has_booking_dates):
-            assert records.amounts is not None and claims is not None and bookings is not None
-            self._histories = ClaimHistories(records.amounts, claims, bookings)
-            for measure in measures:
-                self._build(measure, None)
-
-    def _build(self, measure: str, caps: Array | None) -> None:
-        task = self._task
-        assert self.development and self._histories and task.spec.development
-        self.development = factors.with_built_factors(
-            self.development, measure, self._histories, caps, task.spec.development, bool(task.roles.amount)
-        )
-
-    def projection(self, severity: Trend) -> Projection:
-        """Return the projection with this severity trend, and with no frequency trend."""
-        task = self._task
-        projection = Projection(loss_time=self._loss_time, severity=severity)
-        if not self.development or not task.spec.development:
-            return projection
-        caps = None
-        if task.cap and self._histories and COST in self.development.from_claims and CAPPED_COST not in task.supplied:
-            caps = task.cap / severity.factor(self._histories.booking_loss_times, self._loss_time)
-            self._build(CAPPED_COST, caps)
-        if caps is not None or self._pattern is None:
-            self._pattern, pattern_notices = development_pattern(
-                self.development, self._histories, caps, self._daily_exposure
-            )
-            notices = factors.development_notices(
-                self.development, task.spec.development, task.roles, task.has_booking_dates
-            )
-            self.notices = [*notices, *pattern_notices]
-        return projection.model_copy(update={"development": self._pattern})
-
-    def level_variance(self, trend: TrendFit | None) -> float:
-        """Return what the errors of the link ratios add to the variance of the log level, by the delta method.
-
-        A link ratio moves every year that has still to pass it. A year counts by its share of the developed exposure,
-        and also by its leverage if a `trend` is estimated. Mack's process error is left out, because the premium is an
-        expected cost, and the randomness of the claims is already in the models' own errors.
-        """
-        development = self.development
-        measure_factors = development.factors.get(development.source_measure(COST)) if development else None
-        if not development or measure_factors is None:
-            return 0.0
-        times, exposure = self._daily_exposure
-        year = development.years.period(times)
-        year_count = int(year.max()) + 1
-        weight = exposure * development.developed_share(CLAIMS, year_count)[year]
-        weight /= weight.sum()
-        if trend:
-            time = times - weight @ times
-            weight = weight * (1 + (self._loss_time - weight @ times) * time / (weight @ time**2))
-        next_ages = np.append(measure_factors.ages[1:], np.inf)
-        has_to_pass = development.years.ages(year_count) < next_ages[:, None] - AGE_TOLERANCE_MONTHS
-        sensitivity = has_to_pass @ sum_by(year, weight, year_count)
-        return float(((sensitivity * measure_factors.link_errors) ** 2).sum())
 
 
 def _required_fit(fit: TrendFit | None, component: Component, task: _Task, records: PooledRecords) -> TrendFit:

@@ -42,12 +42,13 @@ def _measure_tables(factors: DevelopmentFactors) -> dict[str, pd.DataFrame]:
         }
     )
     triangle = factors.triangle
-    if triangle is None or factors.year_errors is None:
+    year_errors = factors.year_errors
+    if triangle is None or year_errors is None:
         return {"development": by_age}
     reported, columns = triangle.latest, triangle.latest_columns
     ultimate = reported * factors.to_ultimate[columns]
     std_errors = np.full(len(factors.ages), np.nan)
-    std_errors[columns] = factors.year_errors[:-1] / np.where(reported > 0, reported, np.nan)
+    std_errors[columns] = year_errors[:-1] / np.where(reported > 0, reported, np.nan)
     row, column = np.nonzero(~np.isnan(triangle.values))
     cells = {"year": triangle.years[row], "age": triangle.ages[column], "value": triangle.values[row, column]}
     by_year = {
@@ -55,7 +56,7 @@ def _measure_tables(factors: DevelopmentFactors) -> dict[str, pd.DataFrame]:
         "age": np.append(triangle.ages[columns], np.nan),
         "reported": np.append(reported, reported.sum()),
         "ultimate": np.append(ultimate, ultimate.sum()),
-        "std_error": factors.year_errors,
+        "std_error": year_errors,
     }
     return {
         "development": by_age.assign(std_error=std_errors),

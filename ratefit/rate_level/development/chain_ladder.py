@@ -5,7 +5,9 @@ takes a second to import, so it is imported only when there is a triangle.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ _NEAR_ZERO = 1e-12  # of a triangle's largest cell
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 1000  # A factor to ultimate outside this range comes from too few claims.
 _MAX_FITTED_TAIL = 3
 _MIN_YEARS_FOR_VARIANCE = 3
+_SELECTION_ADVICE = "Factors can be selected under `development` instead, as `cost: {12: 1.45, 24: 1.12}`."
 
 
 class DevelopmentFactors(NamedTuple):
@@ -63,67 +66,83 @@ class DevelopmentFactors(NamedTuple):
         return np.asarray(np.interp(ages, known_ages, shares))
 
 
-def chain_ladder(
-    triangle: Triangle, average: str, latest: int | None, tail: float | str | None, name: str
-) -> DevelopmentFactors:
+class Averaging(NamedTuple):
+    """The choices of a chain ladder, under the names of the config's keys."""
+
+    average: str
+    latest: int | None
+    tail: float | str | None
+
+
+def chain_ladder(triangle: Triangle, averaging: Averaging, name: str) -> DevelopmentFactors:
     """Return the chain-ladder factors of a triangle, or raise if it cannot give any. `name` is for messages.
 
-    The variance of the last link ratio is extrapolated by Mack's own rule.
+    The factors have no errors yet, apart from that of a fitted tail. `with_mack_errors` adds them.
     """
     has_link = ~np.isnan(triangle.values[:, 1:] - triangle.values[:, :-1])
     if not has_link.size or not has_link.any(axis=0).all():
         raise RatefitError(
             f"{name} has too few valuations to show how claims develop, since each age needs a year that is also known "
-            "twelve months later.\nGive a longer history, or selected factors under `development`, as "
-            "`cost: {12: 1.45, 24: 1.12}`."
+            f"twelve months later.\nGive a longer history. {_SELECTION_ADVICE}"
         )
-    # The library warns of each cell that it leaves out, and of each statistic that too few years leave undefined.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        factors = _fit(triangle, average, latest, tail, name)
+    # The library leaves out a year that has nothing yet, so a volume-weighted link ratio would lose all that the year
+    # goes on to report.
+    empty_cell = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0) if averaging.average == "volume" else np.nan
+    with _without_warnings():
+        cells = np.where(triangle.values <= 0, empty_cell, triangle.values)
+        developed = _develop(triangle, cells, averaging.average, averaging.latest)
+        tail = averaging.tail
+        tail_factor, tail_error = _fit_tail(developed, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
+    links = np.nan_to_num(developed.ldf_.values.ravel(), nan=1.0)
+    factors = DevelopmentFactors(
+        triangle.ages, np.append(links, tail_factor), np.append(0 * links, tail_error), triangle
+    )
     if not ((factors.to_ultimate > _MIN_FACTOR) & (factors.to_ultimate < _MAX_FACTOR)).all():
-        raise RatefitError(
-            f"{name} has too little in its first ages to give usable factors.\n"
-            "Give selected factors under `development`, as `cost: {12: 1.45, 24: 1.12}`."
-        )
+        raise RatefitError(f"{name} has too little in its first ages to give usable factors.\n{_SELECTION_ADVICE}")
     return factors
 
 
-def _fit(
-    triangle: Triangle, average: str, latest: int | None, tail: float | str | None, name: str
-) -> DevelopmentFactors:
+def with_mack_errors(measures: Sequence[DevelopmentFactors], averaging: Averaging) -> list[DevelopmentFactors]:
+    """Return the factors of some triangles with their errors. The triangles must all have the same years and ages.
+
+    The variances come from at least three years, with their extreme ratios, whichever ratios were averaged. That of the
+    last link ratio is extrapolated by Mack's own rule.
+    """
     import chainladder
 
-    # The library leaves out a year that has nothing yet. That suits the variances, but a volume-weighted link ratio
-    # would lose all that the year goes on to report.
-    is_empty = triangle.values <= 0
-    without_empty = np.where(is_empty, np.nan, triangle.values)
-    near_zero = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0)
-    cells = np.where(is_empty, near_zero, triangle.values) if average == "volume" else without_empty
-    averaged = _develop(triangle, cells, average, latest)
-    links = np.nan_to_num(averaged.ldf_.values.ravel(), nan=1.0)
-
-    # The variances need the extreme ratios too, and more than a year or two.
-    developed = averaged
-    if is_empty.any() or average == "medial" or (latest and latest < _MIN_YEARS_FOR_VARIANCE):
-        years = latest and max(latest, _MIN_YEARS_FOR_VARIANCE)
-        developed = _develop(triangle, without_empty, "simple" if average == "medial" else average, years)
-    link_errors = np.nan_to_num(developed.std_err_.values.ravel() / developed.ldf_.values.ravel())
-    mack = chainladder.MackChainladder().fit(developed)
-    year_errors = mack.mack_std_err_.values[0, 0, : len(triangle.years), -1]
-    year_errors = np.nan_to_num(np.append(year_errors, mack.total_mack_std_err_.to_numpy()))
-
-    tail_factor, tail_error = _fit_tail(averaged, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
-    factors = DevelopmentFactors(
-        triangle.ages,
-        np.append(links, tail_factor),
-        np.append(link_errors, tail_error),
-        triangle,
+    triangles = [factors.triangle for factors in measures if factors.triangle is not None]
+    cells = np.array([np.where(triangle.values <= 0, np.nan, triangle.values) for triangle in triangles])
+    estimator = chainladder.Development(
+        n_periods=max(averaging.latest, _MIN_YEARS_FOR_VARIANCE) if averaging.latest else -1,
+        average="volume" if averaging.average == "volume" else "simple",
+        sigma_interpolation="mack",
     )
-    ultimates = triangle.latest * factors.to_ultimate[triangle.latest_columns]
+    with _without_warnings():
+        developed = estimator.fit_transform(_library_triangle(triangles[0], cells))
+        link_errors = np.nan_to_num(developed.std_err_.values / developed.ldf_.values)[0, :, 0]
+        mack = chainladder.MackChainladder().fit(developed)
+        year_errors = mack.mack_std_err_.values[0, :, : cells.shape[1], -1]
+        year_errors = np.nan_to_num(np.column_stack([year_errors, mack.total_mack_std_err_.to_numpy().ravel()]))
+    return list(map(_with_tail_errors, measures, link_errors, year_errors))
+
+
+def _with_tail_errors(factors: DevelopmentFactors, link_errors: Array, year_errors: Array) -> DevelopmentFactors:
+    """Return the factors with the errors up to the triangle's last age, carried through the tail."""
+    assert factors.triangle is not None
+    tail_factor, tail_error = factors.link_ratios[-1], factors.link_errors[-1]
+    ultimates = factors.triangle.latest * factors.to_ultimate[factors.triangle.latest_columns]
     return factors._replace(
-        year_errors=np.hypot(tail_factor * year_errors, tail_error * np.append(ultimates, ultimates.sum()))
+        link_errors=np.append(link_errors, tail_error),
+        year_errors=np.hypot(tail_factor * year_errors, tail_error * np.append(ultimates, ultimates.sum())),
     )
+
+
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """Silence the library, which warns of each statistic that too few years leave undefined."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _develop(triangle: Triangle, cells: Array, average: str, latest: int | None) -> Any:
@@ -141,34 +160,38 @@ def _develop(triangle: Triangle, cells: Array, average: str, latest: int | None)
         if average == "medial" and len(used) > 2:
             used = used[np.argsort(ratios[used], kind="stable")[1:-1]]
         left_out += [(str(_FIRST_ORIGIN + row), 12 * (column + 1)) for row in np.setdiff1d(rows, used)]
-    estimator = chainladder.Development(
-        average="volume" if average == "volume" else "simple", drop=left_out or None, sigma_interpolation="mack"
-    )
-    return estimator.fit_transform(_library_triangle(triangle, cells))
+    estimator = chainladder.Development(average="volume" if average == "volume" else "simple", drop=left_out or None)
+    return estimator.fit_transform(_library_triangle(triangle, cells[None]))
 
 
-def _library_triangle(triangle: Triangle, values: Array) -> Any:
-    """Return some cells as the library's triangle.
+def _library_triangle(triangle: Triangle, cells: Array) -> Any:
+    """Return cells of the shape (measures, years, ages) as the library's triangle, laid out like `triangle`.
 
     It is built from ones and then filled, because the library would drop a first or last row that has no value.
     """
+    result = _triangle_of_ones(
+        len(triangle.years) + int(triangle.latest_columns[-1]), len(triangle.ages), len(cells)
+    ).copy()
+    result.values = np.full(result.shape, np.nan)
+    result.values[0, :, : len(triangle.years)] = cells
+    return result
+
+
+@cache
+def _triangle_of_ones(year_count: int, age_count: int, measure_count: int) -> Any:
     import chainladder
 
-    age_count = len(triangle.ages)
-    year_count = len(triangle.years) + triangle.latest_columns[-1]
+    columns = [f"measure {number}" for number in range(measure_count)]
     row, column = np.nonzero(np.add.outer(np.arange(year_count), np.arange(age_count)) < year_count)
     cells = pd.DataFrame(
         {
             "origin": pd.to_datetime([f"{_FIRST_ORIGIN + year}-01-01" for year in row]),
             "valued": pd.to_datetime([f"{_FIRST_ORIGIN + year}-12-31" for year in row + column]),
-            "value": 1.0,
+            **dict.fromkeys(columns, 1.0),
         }
     )
-    result = chainladder.Triangle(cells, origin="origin", development="valued", columns="value", cumulative=True)
-    result = result[result.development <= 12 * age_count].set_backend("numpy")
-    result.values = np.full((1, 1, year_count, age_count), np.nan)
-    result.values[0, 0, : len(values)] = values
-    return result
+    result = chainladder.Triangle(cells, origin="origin", development="valued", columns=columns, cumulative=True)
+    return result[result.development <= 12 * age_count].set_backend("numpy")
 
 
 def _fit_tail(developed: Any, curve: str, name: str) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """This module finds the development factors of each measure, from whichever source the config gives for it."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -11,7 +12,13 @@ from ratefit.data.calendar_time import date_at, end_of
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
 from ratefit.notices import Notice, notice
-from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS, DevelopmentFactors, chain_ladder
+from ratefit.rate_level.development.chain_ladder import (
+    AGE_TOLERANCE_MONTHS,
+    Averaging,
+    DevelopmentFactors,
+    chain_ladder,
+    with_mack_errors,
+)
 from ratefit.rate_level.development.claim_triangles import AccidentYears, ClaimHistories
 from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, NOT_NIL
 from ratefit.rate_level.development.triangle_file import read_triangle
@@ -55,14 +62,26 @@ def supplied_factors(spec: DevelopmentSpec, has_amount: bool) -> dict[str, Devel
     factors = {measure: DevelopmentFactors.from_selection(selected) for measure, selected in spec.factors.items()}
     for measure, file in spec.triangles.items():
         triangle = read_triangle(file, measure)
-        tail = _tail(spec, measure, has_amount)
-        factors[measure] = chain_ladder(triangle, spec.average, spec.latest, tail, f"The triangle in {file.path}")
+        factors[measure] = chain_ladder(triangle, _averaging(spec, measure, has_amount), f"The triangle in {file.path}")
     return factors
 
 
-def _tail(spec: DevelopmentSpec, measure: str, has_amount: bool) -> float | str | None:
-    """Return the tail of a measure. It is that of the cost, since claims are all reported long before they settle."""
-    return spec.tail if measure in (COST, CAPPED_COST) or not has_amount else None
+def _averaging(spec: DevelopmentSpec, measure: str, has_amount: bool) -> Averaging:
+    """Return the choices for one measure. The tail is the cost's, since claims are reported long before they settle."""
+    return Averaging(spec.average, spec.latest, spec.tail if measure in (COST, CAPPED_COST) or not has_amount else None)
+
+
+def with_errors(development: Development, spec: DevelopmentSpec) -> Development:
+    """Return the development with Mack's errors for each triangle. Those that are laid out alike are done together."""
+    measures_by_layout = defaultdict(list)
+    for measure, factors in development.factors.items():
+        if factors.triangle is not None:
+            measures_by_layout[factors.triangle.values.shape, factors.triangle.latest_columns[-1]].append(measure)
+    averaging = Averaging(spec.average, spec.latest, spec.tail)
+    finished = dict(development.factors)
+    for measures in measures_by_layout.values():
+        finished |= zip(measures, with_mack_errors([finished[measure] for measure in measures], averaging), strict=True)
+    return development._replace(factors=finished)
 
 
 def accident_years(supplied: Mapping[str, DevelopmentFactors], as_of: str, last_time: float) -> AccidentYears:
@@ -116,7 +135,7 @@ def with_built_factors(
     ):
         return development  # No claim has ever been nil.
     name = f"The claims file's triangle of the {MEASURE_NAMES[measure]}"
-    factors = chain_ladder(triangle, spec.average, spec.latest, _tail(spec, measure, has_amount), name)
+    factors = chain_ladder(triangle, _averaging(spec, measure, has_amount), name)
     return development._replace(
         factors={**development.factors, measure: factors}, from_claims=development.from_claims | {measure}
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.projection import DevelopmentPattern
+from ratefit.errors import listed
 from ratefit.notices import Notice, notice
 from ratefit.rate_level.development.claim_triangles import QUARTERS, ClaimHistories
 from ratefit.rate_level.development.factors import Development
@@ -22,7 +23,7 @@ _SIZE_MEASURES = (COST, CAPPED_COST, NOT_NIL)  # in the order of the fields of `
 _MIN_CLAIMS_FOR_QUARTERLY_COUNT, _MIN_CLAIMS_FOR_QUARTERLY_COST = 200, 1000
 _MIN_QUARTERLY_SHARE = 0.01
 # A year keeps its triangle's factor unless the spread of its exposure would change that by more than this share.
-_MAX_MATURITY_GAP = 0.03
+_MAX_MATURITY_GAP = 0.005
 
 
 class _Quarterly(NamedTuple):
@@ -66,10 +67,8 @@ def development_pattern(
         # The scale is set so that each year's total is developed by exactly the year's factor.
         emerged = quarterly.get(development.source_measure(measure), quarterly[CLAIMS]).emerged.clip(min=0)
         sizes.append(size * (yearly[CLAIMS] / yearly[measure] / _mean(size, emerged))[:, None])
-    notices = [
-        _uneven_exposure_notice(label, gap)
-        for label, gap in zip(years.labels(year_count)[is_uneven], maturity[COST][is_uneven], strict=True)
-    ]
+    uneven_years = dict(zip(years.labels(year_count)[is_uneven], maturity[COST][is_uneven], strict=True))
+    notices = [_uneven_exposure_notice(uneven_years)] if uneven_years else []
     return _to_pattern(development, QUARTERS, shares[CLAIMS], sizes), notices
 
 
@@ -114,10 +113,11 @@ def _to_pattern(development: Development, per_year: int, reported: Array, sizes:
     return DevelopmentPattern(lags=lags, reported=reported, cost=cost, capped_cost=capped_cost, not_nil=not_nil)
 
 
-def _uneven_exposure_notice(year: int, maturity: float) -> Notice:
+def _uneven_exposure_notice(maturity_by_year: Mapping[int, float]) -> Notice:
+    changes = [f"{1 / maturity - 1:+.1%} for {year}" for year, maturity in maturity_by_year.items()]
     return notice(
         "uneven-exposure",
-        f"The exposure of accident year {year} came {'earlier' if maturity > 1 else 'later'} in the year than that of "
-        f"the years before, so its losses are {'more' if maturity > 1 else 'less'} mature than the triangle assumes. "
-        f"Its factor to ultimate is changed by {1 / maturity - 1:+.1%} to allow for that.",
+        f"The triangle's factors to ultimate are changed by {listed(changes)}. The exposure is not spread over the "
+        "months of every year alike, as when a book starts or stops, and a loss that comes late in its year is less "
+        "mature.",
     )
