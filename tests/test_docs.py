@@ -55,7 +55,7 @@ def test_the_output_shown_is_the_commands_own(page):
     assert examples
     for example in examples:
         command, *shown_lines = example.splitlines()
-        result = cli(*shlex.split(command))
+        result = cli(*(ROOT / word if word.startswith("configs/") else word for word in shlex.split(command)))
         printed_lines = [line.split() for line in (result.err + result.out).splitlines()]
         # A table's rule depends on the terminal's width, and an ellipsis stands for lines that are left out.
         lines_with_content = [line for line in shown_lines if line.strip(".\u2500")]
@@ -78,7 +78,8 @@ def test_the_export_runs_as_shown():
     names = {}
     exec(code_blocks(DOCS / "export.md", "python"), names)
     priced = names["priced"]
-    assert priced["premium"] @ priced["exposure"].astype(float) == pytest.approx(7_264_437.22)
+    steps = ratefit.load().adjustments.set_index("step")
+    assert priced["premium"] @ priced["exposure"].astype(float) == pytest.approx(steps["total"]["premium"])
 
 
 def test_every_config_key_and_family_is_documented():
@@ -90,9 +91,13 @@ def test_every_config_key_and_family_is_documented():
         schema.ClaimsFile,
         schema.Severity,
         schema.Perils,
+        *(schema.Development, schema.Trends, schema.Rates, schema.Loadings, schema.Indication, schema.LatestPremium),
     )
     keys = [key for section in sections for key in section.model_fields]
-    manual = "".join((DOCS / page).read_text() for page in ("config.md", "inputs.md", "models.md", "cost.md"))
+    manual = "".join(
+        (DOCS / page).read_text()
+        for page in ("config.md", "inputs.md", "models.md", "cost.md", "rate-level.md", "indication.md")
+    )
     assert [name for name in (*FAMILIES, *SEVERITIES, *keys) if f"`{name}`" not in manual] == []
 
 

@@ -163,7 +163,7 @@ def _simulate_motor() -> pd.DataFrame:
 
 def _simulate_claims(panel: pd.DataFrame) -> pd.DataFrame:
     """Return the payments on the panel's claims. A claim's cost is lognormal or nil, and is not from any paper."""
-    random = np.random.RandomState(2026)
+    random = np.random.RandomState(2027)
     rows = panel.loc[panel.index.repeat(panel["claims"])]
     severity = 2000 * np.where(rows["power"] == "high", 1.3, 1.0) * np.where(rows["car_age"] == "6+", 0.8, 1.0)
     paid = random.lognormal(np.log(severity) - _LOG_AMOUNT_SD**2 / 2, _LOG_AMOUNT_SD)
