@@ -319,12 +319,19 @@ def _file_references(settings: dict[str, Any], config: Config, book: TrainingDat
             if isinstance(variable.get("groups"), str) and variable["groups"] != AUTO:
                 yield reference(variable, "groups", config.data.folder)
         development = section.get("development") or {}
-        if isinstance(development.get("triangle"), str):
-            yield reference(development, "triangle", config.data.folder)
-        elif development.get("triangle"):
-            yield from (
-                reference(development["triangle"], measure, config.data.folder) for measure in development["triangle"]
-            )
+        for keys, key in _triangle_paths(development):
+            yield reference(keys, key, config.data.folder)
+
+
+def _triangle_paths(development: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Yield each mapping under `development` that names a triangle's file, with the key that does."""
+    triangle = development.get("triangle") or {}
+    by_measure = isinstance(triangle, dict) and "path" not in triangle
+    for keys, key in [(triangle, measure) for measure in triangle] if by_measure else [(development, "triangle")]:
+        if isinstance(keys.get(key), dict):
+            yield keys[key], "path"
+        elif keys.get(key):
+            yield keys, key
 
 
 def _rebase_path(path: str, old_folder: Path, new_folder: Path) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from ratefit import limits
 from ratefit.config import schema
 from ratefit.config.costs import KeyFault, check_cost_keys, claims_join, parse_conditions, severity_specs
+from ratefit.config.file_schema import Data
 from ratefit.config.groups_file import LevelGroups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
@@ -168,7 +169,7 @@ def _check_correction_keys(roles: ColumnRoles, invalid_keys: set[str]) -> Iterat
 def _claims_file_spec(top: schema.TopLevel, folder: Path) -> DataSpec | None:
     if not isinstance(top.claims, schema.ClaimsFile):
         return None
-    return DataSpec.from_config(top.claims.model_dump(include=set(schema.Data.model_fields)), folder)
+    return DataSpec.from_config(top.claims.model_dump(include=set(Data.model_fields)), folder)
 
 
 def _column_roles(

@@ -12,7 +12,6 @@ _MERGED_SECTIONS = ("development", "trend", "rates", "indication")  # A peril ov
 _RIVAL_KEYS = {
     "triangle": {"claims", "cost", "capped_cost"},
     "cost": {"triangle", "capped_cost", "tail"},
-    "tail": {"cost", "capped_cost"},
     "annual_premium": {"earned_premium", "latest_premium"},
     "earned_premium": {"annual_premium", "latest_premium"},
 }

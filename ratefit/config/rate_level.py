@@ -1,11 +1,12 @@
 """This module reads and checks the keys for development, trend, the new rates, loadings and the indication."""
 
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from ratefit import limits
 from ratefit.config import schema
 from ratefit.config.costs import KeyFault
+from ratefit.config.file_schema import Data
 from ratefit.config.rate_level_schema import BEFORE, Development, Indication, Loadings, Rates, Trends
 from ratefit.config.spec import DevelopmentSpec, IndicationSpec, KeyPath, RateLevelSpec
 from ratefit.data.calendar_time import FIRST_YEAR, LAST_YEAR, start_of
@@ -56,29 +57,35 @@ def rate_level_spec(top: schema.TopLevel, folder: Path) -> tuple[RateLevelSpec, 
 
 def _development_spec(keys: Development, has_amount: bool, folder: Path, faults: list[KeyFault]) -> DevelopmentSpec:
     """Return the development keys. A single triangle is of the cost, or of the claims if the book has no amounts."""
-    paths: Mapping[str, str] = {}
-    if isinstance(keys.triangle, str):
-        paths = {"cost" if has_amount else "claims": keys.triangle}
+    files: Mapping[str, str | Data] = {}
+    if isinstance(keys.triangle, dict):
+        files = {str(measure): file for measure, file in keys.triangle.items()}
     elif keys.triangle:
-        paths = {str(measure): path for measure, path in keys.triangle.items()}
+        files = {"cost" if has_amount else "claims": keys.triangle}
     factors = {
         measure: _factors_by_age(getattr(keys, measure), ("development", measure), faults)
         for measure in MEASURES
         if getattr(keys, measure)
     }
-    for measure in factors.keys() & paths.keys():
+    for measure in factors.keys() & files.keys():
         faults.append(
             KeyFault(("development", measure), "`triangle` already gives these factors. Remove one of the two.")
         )
-    triangles = {measure: DataSpec(path, footer_rows=0, folder=folder) for measure, path in paths.items()}
+    triangles = {measure: _triangle_spec(file, folder) for measure, file in files.items()}
     return DevelopmentSpec(triangles, factors, keys.average, keys.latest, keys.tail)
+
+
+def _triangle_spec(file: str | Data, folder: Path) -> DataSpec:
+    """Return how to read a triangle. A spreadsheet often shows a dash where a year has not reached an age."""
+    keys = {"path": file} if isinstance(file, str) else file.model_dump(exclude_unset=True)
+    return DataSpec.from_config({"footer_rows": 0, "missing": ["-"]} | keys, folder)
 
 
 def _factors_by_age(factors: Mapping[str, float], key: KeyPath, faults: list[KeyFault]) -> dict[float, float]:
     """Return selected factors by their age in months, in ascending order of age."""
     by_age = {}
     for text, factor in factors.items():
-        if 0 < parse_number(text) < math.inf:
+        if 0 < parse_number(text) <= 12 * (limits.ACCIDENT_YEARS + 1):
             by_age[parse_number(text)] = factor
         else:
             faults.append(KeyFault((*key, text), f"{quoted(text)} should be an age in months, such as 12."))

@@ -10,13 +10,15 @@ from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, Tag,
 from pydantic_core import PydanticCustomError
 
 from ratefit import limits
+from ratefit.config.file_schema import Data
 from ratefit.config.section import Section
 from ratefit.terms.base import AUTO
 from ratefit.terms.numeric_column import ConfigDate
-from ratefit.values import MAPPING, PLAIN, Number, Positive, Text, parse_number
+from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, parse_number
 
 BEFORE = "before"  # the key of a trend's first rate, ahead of the dates at which it changes
 TAIL_CURVES = ("exponential", "inverse_power")
+_MAX_LIKELY_FACTOR = 1.5  # A rate of change from 1 to this may have been meant as a factor.
 _MIN_TAIL, _MAX_TAIL = 0.5, 3.0
 _MIN_FACTOR, _MAX_FACTOR = 0.2, 100.0  # of a development factor to ultimate
 
@@ -30,7 +32,9 @@ def _parse_share(text: Any, lowest: float) -> float:
     if lowest <= share < 1:
         return share
     message = f"Input should be a share from {lowest:g} to below 1"
-    if not is_percentage and lowest <= share / 100 < 1:
+    if not is_percentage and lowest < 0 and 1 < share < _MAX_LIKELY_FACTOR:
+        message += f". If it is a factor, write {share - 1:.6g}, and if it means {share:g}%, write {share / 100:g}"
+    elif not is_percentage and lowest <= share / 100 < 1:
         message += f". If it means {share:g}%, write {share / 100:g}"
     raise PydanticCustomError("share", message)
 
@@ -69,6 +73,22 @@ def _parse_complement(text: Any) -> float:
     return number if 1 <= number <= limits.MAGNITUDE else _parse_rate_of_change(text)
 
 
+def _triangle_shape(value: Any) -> str:
+    """Return the tag of a file's name, of a file with its reading keys, or of a file for each measure."""
+    if isinstance(value, Data) or (isinstance(value, dict) and "path" in value):
+        return PLAIN
+    return MAPPING if isinstance(value, dict) else WORD
+
+
+def _expand_trend(value: Any) -> Any:
+    """Return the keys under `trend`, where `trend: auto` is short for estimating both."""
+    if value == AUTO:
+        return {"frequency": AUTO, "severity": AUTO}
+    if isinstance(value, str | float | int):
+        raise PydanticCustomError("trend", "Input should be `auto`, or rates such as {frequency: 0, severity: 0.05}")
+    return value
+
+
 _NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
 _mapping_or_plain = Discriminator(lambda value: MAPPING if isinstance(value, dict) else PLAIN)
 
@@ -86,9 +106,12 @@ _FactorsByAge = Annotated[
     dict[Text, Annotated[Any, PlainValidator(_parse_factor), _NUMBER_OR_TEXT]],
     Field(min_length=1, max_length=12 * limits.ACCIDENT_YEARS),
 ]
+_TriangleFile = Annotated[Annotated[Text, Tag(WORD)] | Annotated[Data, Tag(PLAIN)], Discriminator(_triangle_shape)]
 _TriangleFiles = Annotated[
-    Annotated[Text, Tag(PLAIN)] | Annotated[dict[Literal["claims", "cost", "capped_cost"], Text], Tag(MAPPING)],
-    _mapping_or_plain,
+    Annotated[Text, Tag(WORD)]
+    | Annotated[Data, Tag(PLAIN)]
+    | Annotated[dict[Literal["claims", "cost", "capped_cost"], _TriangleFile], Tag(MAPPING)],
+    Discriminator(_triangle_shape),
 ]
 _Years = Annotated[int, Field(ge=1, le=limits.ACCIDENT_YEARS)]
 _Months = Annotated[Number, Field(gt=0, le=limits.TERM_MONTHS)]
@@ -115,10 +138,7 @@ class Trends(Section):
     severity: _Trend | None = None
 
 
-# `trend: auto` is short for estimating both.
-TrendSection = Annotated[
-    Trends, BeforeValidator(lambda value: {"frequency": AUTO, "severity": AUTO} if value == AUTO else value)
-]
+TrendSection = Annotated[Trends, BeforeValidator(_expand_trend)]
 
 
 class Rates(Section):

@@ -42,6 +42,7 @@ class DevelopmentPattern(_Stored, frozen=True):
         cost: The ultimate cost per ultimate claim, over the cost so far per reported claim.
         capped_cost: The same ratio for the cost up to the large-loss cap.
         not_nil: The same ratio for the share of claims that have a cost.
+        year_end: The calendar time at which the latest accident year ends, if the development is known only by year.
     """
 
     lags: tuple[float, ...] = (0.0,)
@@ -49,6 +50,7 @@ class DevelopmentPattern(_Stored, frozen=True):
     cost: tuple[float, ...] = (1.0,)
     capped_cost: tuple[float, ...] = (1.0,)
     not_nil: tuple[float, ...] = (1.0,)
+    year_end: float | None = None
 
 
 class Projection(_Stored, frozen=True):

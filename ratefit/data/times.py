@@ -95,6 +95,7 @@ class DailyFactors:
         lag = end_of(timing.as_of) - time if timing.as_of else np.zeros(len(time))
         step = np.maximum(np.searchsorted(pattern.lags, lag, side="right") - 1, 0)
         self._development = {name: np.take(getattr(pattern, name), step) for name in ("cost", "capped_cost", "not_nil")}
+        self._year_end = pattern.year_end
         self._reported = np.take(pattern.reported, step)
         self._claims_offset = self._reported / projection.frequency.factor(time, projection.loss_time)
         self._severity_trend = projection.severity.factor(time, projection.loss_time)
@@ -138,10 +139,18 @@ class DailyFactors:
     def _harmonic_mean(self, daily_factors: Array, daily_weights: Array) -> Array:
         return 1 / self._mean(1 / daily_factors, daily_weights)
 
-    @property
-    def mean_time(self) -> Array:
-        """The mean calendar time of the losses that should have been reported by now."""
-        return np.asarray(self.time[0] + self._mean(self.time - self.time[0], self._reported))
+    def trend_time(self, claims: Array) -> Array:
+        """Return the mean calendar time of the losses that should have been reported, given each span's `claims`.
+
+        If the development is known only by year, a loss counts at the mean time of its accident year. Otherwise the
+        fall in maturity within the latest year would be read as a trend.
+        """
+        time = self.time - self.time[0]
+        if self._year_end is not None:
+            year = np.floor(self._year_end - self.time).astype(np.intp).clip(min=0)
+            weights = self.spread_claims(claims) + np.finfo(float).tiny
+            time = np.bincount(year, weights * time)[year] / np.bincount(year, weights)[year]
+        return np.asarray(self.time[0] + self._mean(time, self._reported))
 
     @property
     def claims_offset(self) -> Array:

@@ -3,7 +3,7 @@
 The field names are keys of `plan.json`, and must never change.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,12 +12,14 @@ from pydantic_core import PydanticCustomError
 
 from ratefit import limits
 from ratefit.arrays import Array
+from ratefit.notices import Notice, notice
 from ratefit.values import plain_number
 
 GROSS_PREMIUM = "gross_premium"  # the name of its column in every output
 # A premium this share of a rounding unit below a half is rounded up too, so that floating-point error cannot decide.
 ROUNDING_TOLERANCE = 1e-9
 MAX_ROUNDED_DECIMALS = 10
+_MIN_FIXED_SHARE = 0.005
 
 _Share = Annotated[float, Field(ge=0, lt=1, strict=True)]
 _Money = Annotated[float, Field(ge=0, le=limits.MAGNITUDE, strict=True)]
@@ -66,6 +68,15 @@ class Loadings(BaseModel, frozen=True, extra="forbid", defer_build=True):
         """Return max(minimum, (premium x (1 + claims handling) + fixed) / (1 - variable - profit)), rounded."""
         return self.steps(premium)["round"]
 
+    def fixed_expense_notices(self, pure_premium: float) -> Iterator[Notice]:
+        """Yield a notice if the fixed expense is so small beside the average pure premium that it may be a share."""
+        if 0 < self.fixed < min(1, _MIN_FIXED_SHARE * pure_premium):
+            yield notice(
+                "fixed-expense-tiny",
+                f"`fixed` under `loadings` is an amount for a policy-year, so it adds only {self.fixed:g} to a pure "
+                f"premium of {pure_premium:,.2f}. If it means {self.fixed:.0%}, give the amount instead.",
+            )
+
     def describe(self) -> str:
         """Return a sentence with the formula of the gross premium, in figures."""
         handling, fixed, variable, minimum = map(
@@ -76,5 +87,5 @@ class Loadings(BaseModel, frozen=True, extra="forbid", defer_build=True):
         if self.minimum:
             sentence += f", and at least {minimum}"
         if self.round:
-            sentence += f", rounded to a multiple of {plain_number(self.round)}"
+            sentence += f", then rounded to a multiple of {plain_number(self.round)}"
         return f"{sentence}."

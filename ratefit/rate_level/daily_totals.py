@@ -22,7 +22,7 @@ class DailyTotals:
             reported_exposure   the part of it whose claims have been reported
             premium             earned
             claims, cost        as reported, by the day of the loss
-            settled_cost        the ultimate cost of those reported claims
+            developed_cost      the ultimate cost of those reported claims
     """
 
     table: pd.DataFrame
@@ -46,11 +46,11 @@ class DailyTotals:
         if amounts and amounts.times:
             losses = DailyFactors(timing, projection, amounts.times.start, amounts.times.stop)
             claims = losses.spread_claims(records.weight[amounts.row] * amounts.claims)
-            cost, settled_cost = losses.spread_cost(records.weight[amounts.row] * amounts.amount)
+            cost, developed_cost = losses.spread_cost(records.weight[amounts.row] * amounts.amount)
         else:
             losses = rows
-            claims = cost = settled_cost = rows.spread_claims(records.weight * records.response)
-        by_loss = _by_day(losses, claims=claims, cost=cost, settled_cost=settled_cost)
+            claims = cost = developed_cost = rows.spread_claims(records.weight * records.response)
+        by_loss = _by_day(losses, claims=claims, cost=cost, developed_cost=developed_cost)
         return cls(table.join(by_loss, how="outer").fillna(0.0))
 
     def with_development(self) -> pd.DataFrame:
@@ -66,7 +66,7 @@ class DailyTotals:
         by_year = table.groupby("year")[["exposure", "reported_exposure"]].transform("sum")
         claims_factor = (by_year["exposure"] / by_year["reported_exposure"]).fillna(1.0)
         return table.assign(
-            ultimate_claims=table["claims"] * claims_factor, ultimate_cost=table["settled_cost"] * claims_factor
+            ultimate_claims=table["claims"] * claims_factor, ultimate_cost=table["developed_cost"] * claims_factor
         )
 
 

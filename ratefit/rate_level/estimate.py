@@ -9,12 +9,12 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Z_95
 from ratefit.component import Component
+from ratefit.config.rate_level_schema import Rates
 from ratefit.config.spec import Config, ModelSpec, RateLevelSpec
 from ratefit.data.calendar_time import date_at, end_of, start_of
 from ratefit.data.columns.hints import is_cover_period
@@ -29,17 +29,13 @@ from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Partitions
-from ratefit.rate_level import tables
+from ratefit.rate_level import checks, tables
 from ratefit.rate_level.development import factors
 from ratefit.rate_level.development.chain_ladder import DevelopmentFactors
 from ratefit.rate_level.development.developer import Developer
 from ratefit.rate_level.pooled_records import PooledRecords
 from ratefit.rate_level.trend import MIN_YEARS, frequency_trend, has_enough_years, severity_trend
 from ratefit.rate_level.trend_regression import TrendFit
-
-_MAX_LEVEL_MARGIN = 0.15  # Development and trend may add this 95% margin to the level without a notice.
-_REJECTION_MARGINS = 1.5  # The data reject a trend that is this many 95% margins away, which is three standard errors.
-_MAX_TREND_EFFECT = 0.03  # A trend that the data reject gets a notice if it moves the level by more than this share.
 
 
 class _Task(NamedTuple):
@@ -74,7 +70,9 @@ def with_projection(training: TrainingData) -> TrainingData:
         return training
     progress("Developing and trending the claims")
     development = training.config.rate_level.development
-    supplied = factors.supplied_factors(development, bool(training.config.roles.amount)) if development else {}
+    supplied = {}
+    if development and timing.as_of:
+        supplied = factors.supplied_factors(development, timing.as_of, bool(training.config.roles.amount))
     claims = training.claims.claims_table if training.claims else None
     blocks = training.dataset.blocks.reduce_remote(lambda records: [records])
     estimate = compute(
@@ -216,12 +214,35 @@ def _estimate(
         # The errors of the count cancel in the cost, so it is the last component's trend that passes them on.
         development_variance = developer.level_variance(loss_time, is_trend_estimated=list(fits)[-1] in estimated)
     trend_variance = sum((fit.margin / Z_95 * (loss_time - fit.mean_time)) ** 2 for fit in estimated.values())
-    notices += _uncertainty_notices(development_variance, trend_variance)
-    for component, fit in fits.items():
-        if fit and component not in estimated:
-            notices += _rejected_trend_notices(component, fit, trends[component], loss_time, task.spec.has_trend)
+    notices += checks.uncertainty_notices(development_variance, trend_variance)
+    notices += _trend_notices(task, records, fits, trends, projection)
     update = {"frequency": trends[Component.FREQUENCY], "level_variance": float(development_variance + trend_variance)}
     return _Estimate(projection.model_copy(update=update), result_tables, notices)
+
+
+def _trend_notices(
+    task: _Task,
+    records: PooledRecords,
+    fits: dict[Component, TrendFit | None],
+    trends: dict[Component, Trend],
+    projection: Projection,
+) -> Iterator[Notice]:
+    """Yield a notice for each reason to doubt the trends that are used."""
+    estimated = [component for component in fits if task.selected_trend(component) is None]
+    if checks.lacks_late_claims(projection, fits[Component.FREQUENCY]):
+        # The two estimates are then wrong in opposite ways, so neither is a check on a selected trend.
+        if len(estimated) == 1:
+            yield checks.undeveloped_counts_notice(estimated[0])
+    else:
+        for component, fit in fits.items():
+            if fit and component not in estimated:
+                yield from checks.rejected_trend_notices(
+                    component, fit, trends[component], projection.loss_time, task.spec.has_trend
+                )
+    if task.spec.has_trend and task.time_variable:
+        yield checks.year_with_trend_notice(task.time_variable)
+    if task.spec.has_trend and task.timing.period is None:
+        yield from checks.term_notices(records.stop - records.start, task.spec.rates)
 
 
 def _fit_trends(
@@ -245,12 +266,18 @@ def _fit_trends(
     return fits
 
 
+def effective_time(rates: Rates, as_of: str | None, last_time: float) -> float:
+    """Return the calendar time at which the new rates start, given that at which the exposure ends."""
+    if rates.effective:
+        return start_of(rates.effective)
+    return end_of(as_of) if as_of else last_time
+
+
 def _loss_time(task: _Task, records: PooledRecords) -> float:
     """Return the calendar time of the average loss under the new rates, if policies are written evenly."""
-    rates, as_of = task.spec.rates, task.timing.as_of
-    effective = end_of(as_of) if as_of else records.last_time
+    rates = task.spec.rates
+    effective = effective_time(rates, task.timing.as_of, records.last_time)
     if rates.effective:
-        effective = start_of(rates.effective)
         last_day = date_at(records.last_time - 1 / 365)
         if effective < records.last_time:
             raise RatefitError(
@@ -282,40 +309,3 @@ def _required_fit(fit: TrendFit | None, component: Component, task: _Task, recor
         problem = "the trend cannot be told apart from the rating variables, since one of them moves with time"
         advice = f"Leave any year or date out of the models, or {select}."
     raise RatefitError(f"{task.locations[component.value]}: {problem}.\n{advice}")
-
-
-def _uncertainty_notices(development_variance: float, trend_variance: float) -> Iterator[Notice]:
-    margin = np.expm1(min(Z_95 * np.sqrt(development_variance + trend_variance), np.log(10)))
-    if margin > _MAX_LEVEL_MARGIN:
-        is_trend = trend_variance > development_variance
-        remedy = "Select the rates under `trend`" if is_trend else "Select the factors under `development`"
-        yield notice(
-            "rate-level-uncertain",
-            f"Development and trend leave the rate level uncertain by {margin:.0%}, mostly through the "
-            f"{'trend' if is_trend else 'development'}. {remedy}, from a larger book or from the market.",
-        )
-
-
-def _rejected_trend_notices(
-    component: Component, fit: TrendFit, trend: Trend, loss_time: float, has_trend: bool
-) -> Iterator[Notice]:
-    """Yield a notice if the trend that is used over the years of the data lies far outside the estimate's interval."""
-    first_time, last_time = fit.points["time"].iloc[[0, -1]]
-    if last_time <= first_time:
-        return
-    used_slope = float(np.log(trend.factor(first_time, last_time))) / (last_time - first_time)
-    effect = float(np.expm1((fit.slope - used_slope) * (loss_time - fit.mean_time)))
-    if abs(fit.slope - used_slope) < _REJECTION_MARGINS * fit.margin or abs(effect) < _MAX_TREND_EFFECT:
-        return
-    lower, upper = fit.limits
-    finding = f"The {component.value} has changed by {fit.rate:+.1%} a year ({lower:+.1%} to {upper:+.1%})"
-    consequence = (
-        f"If that goes on, the premiums should be about {abs(effect):.0%} {'higher' if effect > 0 else 'lower'}."
-    )
-    remedy = f"`{component.value}: auto` under `trend` uses the estimate."
-    if has_trend:
-        yield notice(
-            "trend-differs", f"{finding}, against the selected {np.expm1(used_slope):+.1%}. {consequence} {remedy}"
-        )
-    else:
-        yield notice("trend-ignored", f"{finding}, and no trend is applied. {consequence} {remedy}")

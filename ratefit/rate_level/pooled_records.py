@@ -69,3 +69,9 @@ class PooledRecords(NamedTuple):
         """Return the calendar time at the middle of each day of the experience, and the exposure earned on that day."""
         days = DailyFactors(Timing(), Projection(loss_time=0.0), self.start, self.stop)
         return days.time, days.spread_evenly(self.weight * self.exposure)
+
+    def daily_cost(self) -> tuple[Array, Array]:
+        """Return the calendar time at the middle of each day of loss, and the reported cost of that day's losses."""
+        assert self.amounts is not None and self.amounts.times is not None
+        days = DailyFactors(Timing(), Projection(loss_time=0.0), self.amounts.times.start, self.amounts.times.stop)
+        return days.time, days.spread_evenly(self.weight[self.amounts.row] * self.amounts.amount)

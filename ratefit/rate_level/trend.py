@@ -33,7 +33,8 @@ def frequency_trend(
     base = records.exposure / exposure_per_year * daily.claims_offset * _offset(records, models)
     expected_claims = records.weight * base * (records.weight @ records.claims) / (records.weight @ base)
     groups = list(_groups(records, models, slice(None), expected_claims))
-    return fit_trend(TrendData(daily.mean_time, records.claims, base, records.weight, None, groups))
+    time = daily.trend_time(expected_claims)
+    return fit_trend(TrendData(time, records.claims, base, records.weight, None, groups))
 
 
 def severity_trend(
@@ -61,7 +62,8 @@ def severity_trend(
         daily = DailyFactors(timing, projection_under(Trend(rates=(np.expm1(slope),))), times.start, times.stop)
         projected = daily.for_amounts(times)
         cost = amounts._replace(times=projected).capped(cap) / projected.trend
-        return fit_trend(TrendData(daily.mean_time, cost, base, weight, amounts.claims, groups)) if cost.any() else None
+        time = daily.trend_time(weight * amounts.claims)
+        return fit_trend(TrendData(time, cost, base, weight, amounts.claims, groups)) if cost.any() else None
 
     assumed, elasticity = 0.0, 1.0
     fit = fit_under(assumed)

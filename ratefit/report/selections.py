@@ -32,6 +32,11 @@ def selections(report: ReportData) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["peril", "item", "value"])
 
 
+def _has_rolling_years(as_of: str, development: pd.DataFrame) -> bool:
+    """Return whether the factors' ages are whole years although the claims are not valued at the end of a year."""
+    return not as_of.endswith("-12-31") and len(development) > 0 and bool((development["age"] % 12 == 0).all())
+
+
 def _peril_selections(peril: PerilReport) -> Iterator[tuple[str, str]]:
     roles, spec = peril.tariff.model.roles, peril.rate_level
     projection = roles.projection
@@ -39,6 +44,11 @@ def _peril_selections(peril: PerilReport) -> Iterator[tuple[str, str]]:
         return
     if spec.development:
         yield "Claims valued on", str(roles.as_of)
+        if _has_rolling_years(str(roles.as_of), peril.tables["development"]):
+            yield (
+                "Years of development",
+                "The twelve months up to each anniversary of that date, and not calendar years",
+            )
         yield from _development_selections(spec.development, peril.tables["development"], peril.tables["triangles"])
     else:
         yield "Development", "None. The claims are taken as they stand."

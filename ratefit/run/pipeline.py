@@ -191,6 +191,7 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
         record = record.with_fields(rate_level_tables=list(rate_level_tables))
     if not config.roles.peril:
         tables["premiums"] = _with_gross_premium(tables["premiums"], config)
+        notices += _loadings_notices(tables, config)
     notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
     return PerilResults(
@@ -211,6 +212,14 @@ def _rate_level_tables(training: TrainingData, selected: FittedTariff) -> dict[s
         # A peril has no loadings of its own, since they apply to the sum over the perils.
         tables["adjustments"] = peril_adjustments(selected, training.dataset, None if roles.peril else loadings)
     return {name: with_peril_column(table, roles.peril) for name, table in tables.items()}
+
+
+def _loadings_notices(tables: Mapping[str, pd.DataFrame], config: Config) -> list[Notice]:
+    loadings = Loadings.from_settings(config.settings)
+    if loadings is None or "adjustments" not in tables:
+        return []
+    steps = tables["adjustments"]
+    return list(loadings.fixed_expense_notices(steps["per_policy_year"][steps["step"] == "premium"].item()))
 
 
 def _with_gross_premium(premiums: pd.DataFrame, config: Config) -> pd.DataFrame:

@@ -1,18 +1,18 @@
 """Price with a run: write predictions, measure the rate impact, and export the rating plan."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ratefit.data.conditions import parse_conditions
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, quoted
 from ratefit.io.spec import DataSpec
 from ratefit.messages import prefix_messages, progress
 from ratefit.notice_codes import NoticeSeverity
-from ratefit.notices import Notice, warn, warn_of
+from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, ImpactOptions, measure_impact
 from ratefit.rating.predict import Predictions
@@ -126,6 +126,8 @@ def run_rate_impact(
     if isinstance(against, str):
         current = against
         current_run = _CurrentRun()
+        if options.rate_change is not None:
+            warn(_off_level_notices(results, against))
     else:
         with prefix_messages(argument("against_run")):
             current = select_plan(against, None)
@@ -144,6 +146,21 @@ def run_rate_impact(
     }
     results.store_impact(impact, save)
     return impact
+
+
+def _off_level_notices(results: RunResults, column: str) -> Iterator[Notice]:
+    """Yield a notice if a column has the premiums as they were charged, before the config's rate changes."""
+    indication = (results.record.config.get("indication") if results.stored_record else None) or {}
+    if indication.get("rate_changes") and column in (
+        indication.get("annual_premium"),
+        indication.get("earned_premium"),
+    ):
+        yield notice(
+            "premium-not-on-level",
+            f"The rate change is applied to {quoted(column)} as it was charged, whereas an indicated change is to "
+            "premiums at today's rates. For policies from before the last of `rate_changes`, compare with a column or "
+            "a run that has today's rates.",
+        )
 
 
 def _check_fitted_book_is_usable(results: RunResults, new_data: NewData) -> None:

@@ -165,9 +165,9 @@ class Run:
         reading: ReadingArgument = None,
         claims_file: DataInput | None = None,
         intervals: bool = False,
-        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        as_of: DateArgument = None,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or a file, by default with the selected model.
 
@@ -192,9 +192,9 @@ class Run:
         bom: bool = False,
         claims_file: DataInput | None = None,
         intervals: bool = False,
-        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        as_of: DateArgument = None,
     ) -> "Predictions":
         """Price a file of any size one block at a time, and write it to `output`, or else into any run folder.
 
@@ -285,9 +285,9 @@ class Run:
         save: bool = False,
         claims_file: DataInput | None = None,
         holdout_where: NameOrNames = None,
-        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        as_of: DateArgument = None,
     ) -> pd.DataFrame:
         """Score the models out of sample, by default by cross-validation in five folds.
 
@@ -324,10 +324,10 @@ class Run:
         reading: ReadingArgument = None,
         claims_file: DataInput | None = None,
         save: bool = False,
-        rate_change: float | None = None,
-        as_of: DateArgument = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        rate_change: float | None = None,
+        as_of: DateArgument = None,
     ) -> "Impact":
         """Compare this run's proposed premiums with the current ones, on `data` or else on the fitted book.
 

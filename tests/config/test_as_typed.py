@@ -75,7 +75,11 @@ def validator():
 
 
 def parse_as_an_editor(text):
-    return json.loads(json.dumps(yaml.safe_load(text), default=str))
+    class Loader(yaml.SafeLoader):
+        """An editor reads YAML 1.2, in which a date is text, even as a key."""
+
+    Loader.add_constructor("tag:yaml.org,2002:timestamp", Loader.construct_yaml_str)
+    return json.loads(json.dumps(yaml.load(text, Loader)))
 
 
 def test_the_schema_accepts_every_config_that_is_shipped_documented_or_drafted(validator):

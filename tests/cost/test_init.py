@@ -37,12 +37,14 @@ def fit_draft(draft):
     return cost_account()
 
 
-def test_the_example_gives_pure_premiums_that_sum_to_the_claim_amounts():
+def test_the_example_gives_pure_premiums_that_sum_to_the_claim_amounts_and_their_adjustments():
     cli("init", "--example")
     cli("fit", "cost.yaml", "--output", "results/config")
     paid = pd.read_csv("simulated_claims.csv")["paid"]
     premiums = saved("premiums", "nbi")
-    assert premiums["premium"] @ premiums["exposure"] == pytest.approx(paid.sum())
+    steps = saved("adjustments").set_index("step")["total"]
+    assert steps["reported"] == pytest.approx(paid.sum())
+    assert premiums["premium"] @ premiums["exposure"] == pytest.approx(steps["premium"])
     shipped_config = (CONFIGS / "simulated_cost.yaml").read_text().replace("../sample_data/", "")
     assert Path("cost.yaml").read_text().endswith(shipped_config)
 
@@ -117,7 +119,7 @@ def test_renewals_are_told_apart_by_the_date_of_the_loss():
     draft = draft_config(
         policies.drop(columns=["policy", "exposure"]), claims[["number", "reported", "loss_date", "paid"]]
     )
-    assert draft["claims"] == {"path": "claims.csv", "match": ["number"], "date": "loss_date"}
+    assert draft["claims"] == {"path": "claims.csv", "match": ["number"], "date": "loss_date", "reported": "reported"}
     assert draft["recoveries"] == "net"
     assert (draft["exposure"], "on_unmatched" in draft) == ({"from": "start", "to": "end"}, False)
     assert fit_draft(draft)["recoveries"] == (1, -30)

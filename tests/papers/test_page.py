@@ -33,4 +33,4 @@ def test_the_page_shows_what_ratefit_gives(commands, table):
 def test_the_page_has_every_paper_config():
     assert len(EXHIBITS) >= 12
     others = {path.name for path in CONFIGS.glob("*.yaml") if path.name not in PAGE and "simulated" not in path.name}
-    assert others == {"uk_collision.yaml"}  # of costs, and from none of the four papers
+    assert others == {"uk_collision.yaml", "werner_modlin.yaml"}  # of costs, and from none of the four papers

@@ -14,6 +14,7 @@ from ratefit.analysis.components import FREQUENCY, SEVERITY, stack_by_component,
 from ratefit.analysis.selection.interactions import search_pairs
 from ratefit.analysis.selection.refit import TermRefitter, is_marginal, replace_terms
 from ratefit.config import schema
+from ratefit.config.rate_level import RATE_LEVEL_KEYS
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.design.constraints import TermsByParameter
 from ratefit.design.effect import TermKey, term_name
@@ -95,7 +96,9 @@ def combine_peril_selections(book: Config, perils: Mapping[str, SelectionResult]
     peril_settings = {}
     for name, result in perils.items():
         selected = {key: result.config[key] for key in peril_keys if key in result.config}
-        peril_settings[name] = result.config["perils"]["models"][name] | selected
+        own_keys = book.settings["perils"].get("models", {}).get(name) or {}
+        rate_level = {key: own_keys[key] for key in RATE_LEVEL_KEYS if key in own_keys}
+        peril_settings[name] = result.config["perils"]["models"][name] | rate_level | selected
     settings["perils"] = settings["perils"] | {"models": peril_settings}
 
     searched = {name: result for name, result in perils.items() if len(result.steps)}

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import sum_by
+from ratefit.arrays import Array, sum_by
 from ratefit.data.calendar_time import day_of
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.claims.duplicates import valuation_order
@@ -17,9 +17,13 @@ from ratefit.data.claims.layout import ClaimsLayout
 from ratefit.data.claims.payments import claim_codes
 from ratefit.data.costs import ClaimTotals
 from ratefit.errors import RatefitError, counted
+from ratefit.io.parse.dates import iso_date
 from ratefit.notices import Notice, notice
 
 _MAX_SHARE_SELECTED_BY_AMOUNT = 0.02  # A condition on the amount may leave out this share of claims without a notice.
+_MAX_SHARE_REPORTED_LATER = 0.02
+# Bookings have stopped if there are none for this many days, in which the year before would have had this many.
+_MAX_DAYS_WITHOUT_BOOKING, _MAX_BOOKINGS_MISSED = 45, 30
 
 
 def with_bookings(rows: pd.DataFrame, layout: ClaimsLayout) -> pd.DataFrame:
@@ -81,12 +85,23 @@ def booking_history(claims: pd.DataFrame, bookings: pd.DataFrame, as_of: str) ->
     return pd.DataFrame({"claim": position[rows], "day": day[rows], "change": change[rows]})
 
 
-def valuation_notices(claims: pd.DataFrame, later: ClaimTotals, layout: ClaimsLayout, as_of: str) -> Iterator[Notice]:
-    """Yield a notice of what came after the valuation, and of a condition on the amount that distorts the triangles."""
+def valuation_notices(
+    claims: pd.DataFrame, bookings: pd.DataFrame, later: ClaimTotals, layout: ClaimsLayout, as_of: str
+) -> Iterator[Notice]:
+    """Yield a notice of what came after the valuation, and of any reason to doubt the claims at that date."""
     if later.claims or later.amount:
         yield notice(
             "later-claims-set-aside",
             f"Set aside {counted(later.claims, 'claim')} and bookings of {later.amount:,.2f} that came after {as_of}.",
+        )
+    if layout.has_booking_dates:
+        yield from _early_stop_notices(bookings["booked"].to_numpy(), as_of)
+    elif layout.roles.amount and later.claims > _MAX_SHARE_REPORTED_LATER * claims["claims"].sum():
+        yield notice(
+            "amounts-after-as-of",
+            f"The claims file was extracted after {as_of}, and its amounts have no booking dates. So they are more "
+            "mature than they were then, and factors for the cost would develop them too far. Give the date of the "
+            "extract as `as_of`.",
         )
     share = claims["fails_on_amount"].mean()
     if layout.has_booking_dates and share > _MAX_SHARE_SELECTED_BY_AMOUNT:
@@ -96,4 +111,19 @@ def valuation_notices(claims: pd.DataFrame, later: ClaimTotals, layout: ClaimsLa
             "have not had time to close at nil or to grow, so triangles of the other claims give the wrong "
             "development. Remove that condition from `where` under `claims`. Nil claims need none, and large claims "
             "take a `cap`.",
+        )
+
+
+def _early_stop_notices(days: Array, as_of: str) -> Iterator[Notice]:
+    """Yield a notice if the bookings, which have these day numbers, stop well before the valuation."""
+    days = days[days <= day_of(as_of)]
+    if not len(days):
+        return
+    gap = day_of(as_of) - days.max()
+    if gap > _MAX_DAYS_WITHOUT_BOOKING and gap * (days > days.max() - 365).sum() / 365 > _MAX_BOOKINGS_MISSED:
+        yield notice(
+            "bookings-stop-early",
+            f"The claims are taken as they stood on {as_of}, but their last booking or valuation up to then is of "
+            f"{iso_date(days.max())}. They would be taken as more mature than they are, and so as too cheap. Give the "
+            "date of the extract or of a valuation as `as_of`.",
         )

@@ -4,6 +4,7 @@
 """
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.claims.layout import ClaimsLayout
 from ratefit.data.claims.payments import claim_codes, list_lines, locate_row
+from ratefit.data.columns.hints import name_words
 from ratefit.data.costs import MATERIAL_SHARE, ClaimTotals
 from ratefit.errors import RatefitError, counted
 from ratefit.notices import Notice, notice
@@ -20,6 +22,11 @@ from ratefit.notices import Notice, notice
 _DETAILS = ["amount", "day", "reported", "booked", "dates"]  # Two claims of one policy agree in these only by chance.
 _SIGNIFICANCE = 1e-3
 _MAX_FALL_IN_COST = 0.05  # Reserves are seldom released by more than this share of the whole cost.
+_MIN_SHARE_OF_EARLIER = (
+    0.5  # Dated rows whose latest amounts fall below this share of the earlier ones are transactions.
+)
+_MIN_CLAIMS_TO_COMPARE = 50
+_TRANSACTION_NAME = r"\b(change|movement|mvt|delta|increment\w*|transaction|txn)\b"
 
 
 def find_copies(rows: pd.DataFrame) -> Array:
@@ -36,7 +43,7 @@ def drop_duplicates(rows: pd.DataFrame, layout: ClaimsLayout, name: str) -> tupl
         codes = claim_codes(rows, layout.number_columns[0])
         is_dropped = _find_earlier_valuations(rows, codes)
         description = "whose claim is valued again later"
-        notices += _falling_valuation_notices(rows, codes, is_dropped, name)
+        notices += _valuation_notices(rows, codes, is_dropped, layout, name)
     else:
         raise RatefitError(
             f"{name}: `duplicates: latest` keeps the last row of each claim, and no column is named as a claim "
@@ -65,14 +72,23 @@ def _find_earlier_valuations(rows: pd.DataFrame, codes: Array) -> Array:
     return is_earlier
 
 
-def _falling_valuation_notices(rows: pd.DataFrame, codes: Array, is_earlier: Array, name: str) -> Iterator[Notice]:
-    """Yield a notice if no date gives the order of the valuations, and those taken as the latest are the lower."""
-    if rows["valued"].any():
-        return
+def _valuation_notices(
+    rows: pd.DataFrame, codes: Array, is_earlier: Array, layout: ClaimsLayout, name: str
+) -> Iterator[Notice]:
+    """Yield a notice if the rows look like transactions, or like undated valuations with the newest first."""
     amounts = rows["amount"].fillna(0).to_numpy()
     earlier = pd.Series(amounts[is_earlier]).groupby(codes[is_earlier]).mean()
     latest = pd.Series(amounts[~is_earlier], codes[~is_earlier])[earlier.index]
-    if earlier.sum() - latest.sum() > _MAX_FALL_IN_COST * np.abs(amounts[~is_earlier]).sum():
+    is_dated = rows["valued"].any()
+    is_named_as_change = any(re.search(_TRANSACTION_NAME, name_words(column)) for column in layout.roles.amount)
+    has_collapsed = len(latest) >= _MIN_CLAIMS_TO_COMPARE and latest.sum() < _MIN_SHARE_OF_EARLIER * earlier.sum()
+    if (is_named_as_change and len(latest)) or (is_dated and has_collapsed):
+        yield notice(
+            "transactions-as-valuations",
+            f"The amounts in {name} look like changes in each claim's cost, and `duplicates: latest` keeps only the "
+            "last of them. If so, the premiums are far too low. Remove that key, and they are summed.",
+        )
+    elif not is_dated and earlier.sum() - latest.sum() > _MAX_FALL_IN_COST * np.abs(amounts[~is_earlier]).sum():
         yield notice(
             "valuations-fall",
             f"The valuations that are taken as the latest total {latest.sum():,.2f}, against {earlier.sum():,.2f} for "

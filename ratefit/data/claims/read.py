@@ -261,7 +261,7 @@ def _select_claims(file_rows: _ClaimRows | None, name: str, spec: DataSpec, layo
     claims, later = value_claims(claims, bookings, as_of, name)
     claims = _apply_total_conditions(claims, layout)
     if not join.peril:
-        notices += valuation_notices(claims, later, layout, as_of)
+        notices += valuation_notices(claims, bookings, later, layout, as_of)
     claims, (in_file, set_aside, notices), _ = _split_claims(claims, name, layout, notices)
     summary = _ClaimsSummary(add_results(in_file, later), add_results(set_aside, later), notices)
     return _SelectedClaims(claims, summary, booking_history(claims, bookings, as_of))

@@ -67,11 +67,16 @@ class DevelopmentFactors(NamedTuple):
 
 
 class Averaging(NamedTuple):
-    """The choices of a chain ladder, under the names of the config's keys."""
+    """The choices of a chain ladder, under the names of the config's keys.
+
+    Attributes:
+        has_short_first_year: Whether the oldest year covers only some months, and so is left out of a simple average.
+    """
 
     average: str
     latest: int | None
     tail: float | str | None
+    has_short_first_year: bool = False
 
 
 def chain_ladder(triangle: Triangle, averaging: Averaging, name: str) -> DevelopmentFactors:
@@ -89,8 +94,9 @@ def chain_ladder(triangle: Triangle, averaging: Averaging, name: str) -> Develop
     # goes on to report.
     empty_cell = _NEAR_ZERO * max(np.nanmax(triangle.values), 1.0) if averaging.average == "volume" else np.nan
     with _without_warnings():
-        cells = np.where(triangle.values <= 0, empty_cell, triangle.values)
-        developed = _develop(triangle, cells, averaging.average, averaging.latest)
+        is_empty = triangle.values == 0 if averaging.average == "volume" else triangle.values <= 0
+        cells = np.where(is_empty, empty_cell, triangle.values)
+        developed = _fit_link_ratios(triangle, cells[None], averaging)
         tail = averaging.tail
         tail_factor, tail_error = _fit_tail(developed, tail, name) if isinstance(tail, str) else (tail or 1.0, 0.0)
     links = np.nan_to_num(developed.ldf_.values.ravel(), nan=1.0)
@@ -98,7 +104,10 @@ def chain_ladder(triangle: Triangle, averaging: Averaging, name: str) -> Develop
         triangle.ages, np.append(links, tail_factor), np.append(0 * links, tail_error), triangle
     )
     if not ((factors.to_ultimate > _MIN_FACTOR) & (factors.to_ultimate < _MAX_FACTOR)).all():
-        raise RatefitError(f"{name} has too little in its first ages to give usable factors.\n{_SELECTION_ADVICE}")
+        raise RatefitError(
+            f"{name} has too little in its first ages to give usable factors.\nCheck that `as_of` is not just before a "
+            f"valuation. {_SELECTION_ADVICE}"
+        )
     return factors
 
 
@@ -112,13 +121,12 @@ def with_mack_errors(measures: Sequence[DevelopmentFactors], averaging: Averagin
 
     triangles = [factors.triangle for factors in measures if factors.triangle is not None]
     cells = np.array([np.where(triangle.values <= 0, np.nan, triangle.values) for triangle in triangles])
-    estimator = chainladder.Development(
-        n_periods=max(averaging.latest, _MIN_YEARS_FOR_VARIANCE) if averaging.latest else -1,
+    for_variances = averaging._replace(
         average="volume" if averaging.average == "volume" else "simple",
-        sigma_interpolation="mack",
+        latest=averaging.latest and max(averaging.latest, _MIN_YEARS_FOR_VARIANCE),
     )
     with _without_warnings():
-        developed = estimator.fit_transform(_library_triangle(triangles[0], cells))
+        developed = _fit_link_ratios(triangles[0], cells, for_variances)
         link_errors = np.nan_to_num(developed.std_err_.values / developed.ldf_.values)[0, :, 0]
         mack = chainladder.MackChainladder().fit(developed)
         year_errors = mack.mack_std_err_.values[0, :, : cells.shape[1], -1]
@@ -145,23 +153,29 @@ def _without_warnings() -> Iterator[None]:
         yield
 
 
-def _develop(triangle: Triangle, cells: Array, average: str, latest: int | None) -> Any:
-    """Return the library's triangle of some cells, with its link ratios fitted.
+def _fit_link_ratios(triangle: Triangle, cells: Array, averaging: Averaging) -> Any:
+    """Return the library's triangle of some cells of the shape (measures, years, ages), with its link ratios fitted.
 
-    The ratios to leave out are listed here, because the library's own `drop_high` and `drop_low` leave out too many
-    where a triangle has more years than ages.
+    The ratios to leave out are listed here, by those of the first measure. The library's own `n_periods`, `drop_high`
+    and `drop_low` go wrong where a triangle has more years than ages.
     """
     import chainladder
 
     left_out = []
-    for column, ratios in enumerate((cells[:, 1:] / cells[:, :-1]).T):
+    for column, ratios in enumerate((cells[0, :, 1:] / cells[0, :, :-1]).T):
         rows = np.flatnonzero(~np.isnan(ratios))
-        used = rows[-latest:] if latest else rows
-        if average == "medial" and len(used) > 2:
+        used = rows[-averaging.latest :] if averaging.latest else rows
+        if averaging.has_short_first_year and averaging.average != "volume" and len(used) > 1:
+            used = used[used > 0]
+        if averaging.average == "medial" and len(used) > 2:
             used = used[np.argsort(ratios[used], kind="stable")[1:-1]]
         left_out += [(str(_FIRST_ORIGIN + row), 12 * (column + 1)) for row in np.setdiff1d(rows, used)]
-    estimator = chainladder.Development(average="volume" if average == "volume" else "simple", drop=left_out or None)
-    return estimator.fit_transform(_library_triangle(triangle, cells[None]))
+    estimator = chainladder.Development(
+        average="volume" if averaging.average == "volume" else "simple",
+        drop=left_out or None,
+        sigma_interpolation="mack",
+    )
+    return estimator.fit_transform(_library_triangle(triangle, cells))
 
 
 def _library_triangle(triangle: Triangle, cells: Array) -> Any:

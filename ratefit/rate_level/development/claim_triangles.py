@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
-from ratefit.data.calendar_time import calendar_time
+from ratefit.data.calendar_time import calendar_time, date_at
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.costs import ClaimAmounts
 from ratefit.errors import RatefitError
@@ -16,7 +16,8 @@ from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, T
 
 QUARTERS = 4
 _MIN_SHARE_IN_QUARTER = 0.05  # Dates run all through the year if each of its quarters has this share of them.
-_MAX_VALUATION_GAP = 0.125  # years; valuations this near to the same date of two years are a year apart
+MAX_VALUATION_GAP = 0.125  # years; valuations this near to the same date of two years are a year apart
+_MIN_BOOKINGS_PER_VALUATION = 5
 
 
 class AccidentYears(NamedTuple):
@@ -29,6 +30,10 @@ class AccidentYears(NamedTuple):
 
     end: float
     valuation: float
+
+    @property
+    def is_calendar(self) -> bool:
+        return abs(self.end - round(self.end)) < 1e-9
 
     def period(self, loss_time: Array, per_year: int = 1) -> Array:
         """Return how many years, or parts of a year, each time of loss lies before the latest one."""
@@ -69,11 +74,22 @@ class ClaimHistories:
             loss_time[claim], calendar_time(bookings["day"].to_numpy() + 0.5), bookings["change"].to_numpy()
         )
         self._claim_counts = counts[claim]
+        self.is_booked_when_reported = np.array_equal(bookings["day"], claims["reported"].to_numpy()[claim]) and (
+            len(bookings) == len(np.unique(claim))
+        )
         self._cost_after = bookings["change"].groupby(claim).cumsum().to_numpy()
 
     @property
     def claim_count(self) -> float:
         return float(self._reports.change.sum())
+
+    def claims_before(self, time: float) -> float:
+        """Return the number of claims whose loss came before a calendar time."""
+        return float(self._reports.change[self._reports.loss_time < time].sum())
+
+    @property
+    def first_booking_time(self) -> float:
+        return float(self._bookings.booking_time.min())
 
     @property
     def booking_loss_times(self) -> Array:
@@ -123,36 +139,52 @@ class ClaimHistories:
         changes = self.changes(measure, caps)
         cells = self.cumulative(changes, years, 1)
         count = len(cells)
-        is_continuous = self.are_reports_continuous if measure == CLAIMS else self.are_bookings_continuous
-        is_valued = _valued_diagonals(changes, years.valuation, count, is_continuous)
+        is_valued = _valued_diagonals(changes, years.valuation, count)
+        if count > 2 and not is_valued[1:].any():
+            _refuse_lone_valuation(changes)
         years_ago = np.subtract.outer(np.arange(count), np.arange(count)).clip(min=0)
         cells = np.where(is_valued[years_ago], cells, np.nan)
         return Triangle(years.labels(count)[::-1], years.ages(count), cells[::-1])
 
 
 def _run_through_year(times: Array) -> bool:
+    """Return whether some calendar times fall in every quarter, with no long gap between them."""
     shares = np.bincount((times % 1 * QUARTERS).astype(np.intp), minlength=QUARTERS) / max(len(times), 1)
-    return bool((shares >= _MIN_SHARE_IN_QUARTER).all())
+    gaps = np.diff(np.unique(times))
+    return bool((shares >= _MIN_SHARE_IN_QUARTER).all() and gaps.max(initial=0.0) < 1 / QUARTERS + MAX_VALUATION_GAP)
 
 
-def _valued_diagonals(changes: _Changes, valuation: float, count: int, is_continuous: bool) -> Array:
+def _valued_diagonals(changes: _Changes, valuation: float, count: int) -> Array:
     """Return whether the file shows the claims as they stood each whole number of years before the valuation.
 
-    It does not before its first booking, which may come long after the first loss if a system was replaced.
+    It does not before its first booking. In a file of valuations, it does only where it has one at the same time of the
+    year as its latest.
     """
     times = np.unique(changes.booking_time)
     diagonal_times = valuation - np.arange(count)
     last_booking = np.searchsorted(times, diagonal_times) - 1
     is_valued = last_booking >= 0
+    if _are_valuations(changes.booking_time, count):
+        staleness = diagonal_times - times[last_booking]
+        is_valued &= np.abs(staleness - staleness[0]) <= MAX_VALUATION_GAP
     is_valued[0] = True
-    has_few_dates = len(times) <= QUARTERS * count and len(changes.booking_time) > 10 * len(times)
-    if has_few_dates and not is_continuous and _is_off_cycle(diagonal_times - times[last_booking], is_valued):
-        is_valued[1:] = False
     return np.asarray(is_valued)
 
 
-def _is_off_cycle(staleness: Array, is_valued: Array) -> bool:
-    """Return whether the latest valuation falls at another time of the year than any of those before it."""
-    earlier = staleness[1:][is_valued[1:]]
-    gaps = np.abs((earlier - staleness[0] + 0.5) % 1 - 0.5)
-    return bool(len(earlier) and (gaps > _MAX_VALUATION_GAP).all())
+def _refuse_lone_valuation(changes: _Changes) -> None:
+    """Raise if there are earlier valuations, given that none is a whole number of years before the latest."""
+    times = np.unique(changes.booking_time)
+    has_one_a_year_before = (np.abs(times[:, None] - 1 - times[-100:]) <= MAX_VALUATION_GAP).any(axis=1)
+    if has_one_a_year_before[:-1].any():
+        latest, regular = (date_at(time - 1 / 730) for time in (times[-1], times[:-1][has_one_a_year_before[:-1]][-1]))
+        raise RatefitError(
+            f"The claims file's latest valuation is of {latest}, and it has none at that time of an earlier year. So "
+            f"it cannot show how claims of those ages develop.\nGive `as_of: {regular}` under `development`, or give a "
+            "`triangle` or selected factors there."
+        )
+
+
+def _are_valuations(booking_times: Array, year_count: int) -> bool:
+    """Return whether the bookings fall on a few dates, at most monthly, which many claims share."""
+    date_count = len(np.unique(booking_times))
+    return date_count <= 12 * (year_count + 1) and len(booking_times) > _MIN_BOOKINGS_PER_VALUATION * date_count

@@ -1,5 +1,6 @@
 """A `Developer` gives a book's development pattern under any severity trend, and the error that it leaves."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,10 +8,12 @@ import pandas as pd
 
 from ratefit.arrays import Array, sum_by
 from ratefit.config.spec import DevelopmentSpec
+from ratefit.data.columns.hints import name_words
 from ratefit.data.projection import DevelopmentPattern, Trend
 from ratefit.data.roles import ColumnRoles
+from ratefit.errors import RatefitError
 from ratefit.notices import Notice
-from ratefit.rate_level.development import factors
+from ratefit.rate_level.development import checks, factors
 from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS, DevelopmentFactors
 from ratefit.rate_level.development.claim_triangles import ClaimHistories
 from ratefit.rate_level.development.pattern import development_pattern
@@ -39,18 +42,24 @@ class Developer:
         assert roles.as_of is not None
         self._spec = spec
         self._roles = roles
+        self._records = records
         self._has_booking_dates = has_booking_dates
         self._daily_exposure = records.daily_exposure()
         self._histories: ClaimHistories | None = None
         self._pattern_notices: list[Notice] = []
         years = factors.accident_years(supplied, roles.as_of, records.last_time)
-        self.development = factors.Development(years, supplied, frozenset())
+        self.development = factors.Development(years, supplied, frozenset(), records.first_time)
         if measures := factors.measures_to_build(supplied, roles, has_booking_dates):
             assert records.amounts is not None and claims_file is not None
             self._histories = ClaimHistories(records.amounts, *claims_file)
             for measure in measures:
                 self._build(measure, None)
         self._builds_capped_cost = COST in measures and CAPPED_COST not in supplied
+        if spec.tail is not None and (COST if roles.amount else CLAIMS) not in self.development.factors:
+            raise RatefitError(
+                "`tail` under `development` extends a triangle, and there is none.\nGive a `triangle`, or name the "
+                "dates under `claims`, or select factors to ultimate that include the tail."
+            )
 
     def _build(self, measure: str, caps: Array | None) -> None:
         assert self._histories is not None
@@ -64,8 +73,9 @@ class Developer:
         if cap and self._histories and self._builds_capped_cost:
             caps = cap / severity.factor(self._histories.booking_loss_times, loss_time)
             self._build(CAPPED_COST, caps)
+        has_dated_cover = self._roles.timing is not None and self._roles.timing.period is None
         pattern, self._pattern_notices = development_pattern(
-            self.development, self._histories, caps, self._daily_exposure
+            self.development, self._histories, caps, self._daily_exposure, has_dated_cover=has_dated_cover
         )
         return pattern
 
@@ -75,8 +85,24 @@ class Developer:
 
     @property
     def notices(self) -> list[Notice]:
-        notices = factors.development_notices(self.development, self._spec, self._roles, self._has_booking_dates)
+        development, histories = self.development, self._histories
+        notices = list(checks.development_notices(development, self._spec, self._roles, self._shows_cost_changes))
+        cost = development.factors.get(COST)
+        if cost and cost.triangle and COST not in development.from_claims:
+            valuation = development.years.valuation
+            notices += checks.supplied_triangle_notices(cost.triangle, valuation, self._records.daily_cost())
+        if histories and self._has_booking_dates:
+            notices += checks.late_start_notices(histories, self._daily_exposure)
         return [*notices, *self._pattern_notices]
+
+    @property
+    def _shows_cost_changes(self) -> bool:
+        """Whether the claims file dates the changes in cost. It does not if `booked` is only the date of report."""
+        join = self._roles.join
+        if not (self._has_booking_dates and self._histories and join):
+            return False
+        names_report = bool(join.reported or re.search(r"report|notif", name_words(join.booked or "")))
+        return not (names_report and self._histories.is_booked_when_reported)
 
     def level_variance(self, loss_time: float, *, is_trend_estimated: bool) -> float:
         """Return what the errors of the link ratios add to the variance of the log level, by the delta method.

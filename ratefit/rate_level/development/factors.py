@@ -1,7 +1,7 @@
 """This module finds the development factors of each measure, from whichever source the config gives for it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from ratefit.config.spec import DevelopmentSpec
 from ratefit.data.calendar_time import date_at, end_of
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
-from ratefit.notices import Notice, notice
 from ratefit.rate_level.development.chain_ladder import (
     AGE_TOLERANCE_MONTHS,
     Averaging,
@@ -24,7 +23,7 @@ from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, N
 from ratefit.rate_level.development.triangle_file import read_triangle
 
 MEASURE_NAMES = {CLAIMS: "claim count", COST: "cost", CAPPED_COST: "capped cost", NOT_NIL: "claims with a cost"}
-_MAX_LAST_LINK = 0.01  # Claims that still grow by more than this share at a triangle's last age have a tail.
+_MIN_SHORT_YEAR_GAP = 1 / 12  # The oldest year is short if it lacks this much of its twelve months.
 
 
 class Development(NamedTuple):
@@ -33,11 +32,18 @@ class Development(NamedTuple):
     Attributes:
         factors: The factors of each measure that has any of its own.
         from_claims: The measures whose triangles were built from the claims file.
+        first_time: The calendar time at which the first cover starts.
     """
 
     years: AccidentYears
     factors: Mapping[str, DevelopmentFactors]
     from_claims: frozenset[str]
+    first_time: float
+
+    @property
+    def has_short_first_year(self) -> bool:
+        """Whether years that end at the valuation have left only some months of cover in the oldest."""
+        return not self.years.is_calendar and (self.first_time - self.years.end) % 1 > _MIN_SHORT_YEAR_GAP
 
     def source_measure(self, measure: str) -> str:
         """Return the measure whose factors apply: the capped cost follows the cost, and all else the claim count."""
@@ -57,11 +63,11 @@ class Development(NamedTuple):
         return shares
 
 
-def supplied_factors(spec: DevelopmentSpec, has_amount: bool) -> dict[str, DevelopmentFactors]:
+def supplied_factors(spec: DevelopmentSpec, as_of: str, has_amount: bool) -> dict[str, DevelopmentFactors]:
     """Return the factors that the config selects, and those of the triangles in its files."""
     factors = {measure: DevelopmentFactors.from_selection(selected) for measure, selected in spec.factors.items()}
     for measure, file in spec.triangles.items():
-        triangle = read_triangle(file, measure)
+        triangle = read_triangle(file, measure, as_of)
         factors[measure] = chain_ladder(triangle, _averaging(spec, measure, has_amount), f"The triangle in {file.path}")
     return factors
 
@@ -77,9 +83,10 @@ def with_errors(development: Development, spec: DevelopmentSpec) -> Development:
     for measure, factors in development.factors.items():
         if factors.triangle is not None:
             measures_by_layout[factors.triangle.values.shape, factors.triangle.latest_columns[-1]].append(measure)
-    averaging = Averaging(spec.average, spec.latest, spec.tail)
     finished = dict(development.factors)
     for measures in measures_by_layout.values():
+        is_short = development.has_short_first_year and measures[0] in development.from_claims
+        averaging = Averaging(spec.average, spec.latest, spec.tail, is_short)
         finished |= zip(measures, with_mack_errors([finished[measure] for measure in measures], averaging), strict=True)
     return development._replace(factors=finished)
 
@@ -135,63 +142,8 @@ def with_built_factors(
     ):
         return development  # No claim has ever been nil.
     name = f"The claims file's triangle of the {MEASURE_NAMES[measure]}"
-    factors = chain_ladder(triangle, _averaging(spec, measure, has_amount), name)
+    averaging = _averaging(spec, measure, has_amount)._replace(has_short_first_year=development.has_short_first_year)
+    factors = chain_ladder(triangle, averaging, name)
     return development._replace(
         factors={**development.factors, measure: factors}, from_claims=development.from_claims | {measure}
     )
-
-
-def development_notices(
-    development: Development, spec: DevelopmentSpec, roles: ColumnRoles, has_booking_dates: bool
-) -> Iterator[Notice]:
-    """Yield a notice for each reason why the claims may not be developed all the way to ultimate."""
-    if not development.factors:
-        yield notice(
-            "nothing-to-develop",
-            "The claims are taken as fully developed, because nothing shows how they develop. If recent claims are "
-            "incomplete, the premiums are too low. Name the dates `reported` and `booked` under `claims`, or give a "
-            "`triangle` or factors under `development`.",
-        )
-        return
-    if (roles.amount and COST not in development.factors) or (
-        COST in development.from_claims and not has_booking_dates
-    ):
-        yield notice(
-            "reserves-not-developed",
-            "The development allows for claims that are reported late, but not for changes in the cost of those that "
-            "are known. If open claims are under-reserved, the premiums are too low. Give transactions or valuations "
-            "with their dates under `booked`, or give a `triangle` or `cost` factors under `development`.",
-        )
-    measure = COST if COST in development.factors else CLAIMS
-    factors = development.factors.get(measure)
-    if factors is not None and factors.triangle is not None and spec.tail is None:
-        yield from _tail_notices(measure, factors)
-    if factors is not None and factors.triangle is None and development.years.ages(1)[0] < 12:
-        yield from _part_year_notices(factors, development.years.ages(1)[0])
-
-
-def _tail_notices(measure: str, factors: DevelopmentFactors) -> Iterator[Notice]:
-    """Yield a notice if the last link ratio is far from 1, on the same side as the one before it."""
-    last_steps = factors.link_ratios[:-1][-2:] - 1
-    if abs(last_steps[-1]) > _MAX_LAST_LINK and last_steps[0] * last_steps[-1] > 0:
-        rises = last_steps[-1] > 0
-        yield notice(
-            "history-too-short",
-            f"The history is too short to show the tail: the {MEASURE_NAMES[measure]} still "
-            f"{'rises' if rises else 'falls'} by {abs(last_steps[-1]):.1%} from {factors.ages[-2]:.3g} to "
-            f"{factors.ages[-1]:.3g} months, where the triangle ends. No later development is allowed for, so the "
-            f"premiums are likely to be too {'low' if rises else 'high'}. Select a `tail` under `development`, as a "
-            "factor or as `exponential`, or add older years.",
-        )
-
-
-def _part_year_notices(factors: DevelopmentFactors, age: float) -> Iterator[Notice]:
-    """Yield a notice if the selected factor of a part year is large enough to include the rest of that year."""
-    share, share_a_year_later = factors.developed_share(np.array([age, age + 12]))
-    if share <= share_a_year_later * age / 12:
-        yield notice(
-            "factor-includes-unearned",
-            f"The selected factor of {1 / share:.3g} at {age:.3g} months may include the losses of the rest of the "
-            "year, as a triangle's factor does. The exposure ends at the valuation, so the premiums would then be too "
-            f"high. In that case, multiply that factor by {age / 12:.3g}.",
-        )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit import limits
+from ratefit.data.calendar_time import end_of
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import check_defects
 from ratefit.data.columns.hints import name_words
@@ -16,7 +17,9 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.spec import DataSpec
 from ratefit.notices import warn
+from ratefit.rate_level.development.chain_ladder import AGE_TOLERANCE_MONTHS
 from ratefit.rate_level.development.triangle import CLAIMS, Triangle
+from ratefit.wording import in_section
 
 _AGE_IN_HEADING = re.compile(r"[A-Za-z_ ]{0,15}(\d{1,4})(\.0)?[A-Za-z_ ]{0,10}")
 _AGE_NAME = r"\b(age|dev\w*|lag|months?|maturity|valuation|evaluation)\b"
@@ -27,6 +30,8 @@ _FIRST_VALUATION_YEAR = 1900  # A column with such a number is headed by its yea
 _MAX_CELLS = 12 * limits.ACCIDENT_YEARS**2
 # A triangle holds increments if its older years end below this share of their peak.
 _MIN_SHARE_OF_PEAK = 0.6
+# It also does if over this share of its link ratios, after the first age's, are below this.
+_MAX_SHARE_FALLING, _FALLING_RATIO = 0.3, 0.85
 _LAYOUTS = (
     "A triangle is long, with the columns year, age and value, or wide, with a column of years and then one for each "
     "age in months."
@@ -42,14 +47,18 @@ class _Cell(NamedTuple):
     location: str
 
 
-def read_triangle(spec: DataSpec, measure: str) -> Triangle:
+def read_triangle(spec: DataSpec, measure: str, as_of: str) -> Triangle:
     """Return the triangle of a measure that a file holds, with ages a year apart."""
-    extract = Extract(spec, None)
-    cells = list(_read_cells(extract, measure))
+    with in_section("triangle"):
+        extract = Extract(spec, None)
+        cells = list(_read_cells(extract, measure))
     warn(extract.notices)
     if not cells:
         raise RatefitError(f"{extract.name}: there are no values in it.\n{_LAYOUTS}")
-    triangle = _arrange(_without_future_zeros(_with_ages_in_months(cells)), extract.name)
+    cells_in_months = _with_ages_in_months(cells)
+    triangle = _arrange(_without_future_zeros(cells_in_months), extract.name)
+    if cells_in_months != cells:
+        _refuse_unknown_month(triangle, as_of, extract.name)
     _refuse_increments(triangle, extract.name)
     return triangle
 
@@ -125,6 +134,17 @@ def _with_ages_in_months(cells: list[_Cell]) -> list[_Cell]:
     return cells
 
 
+def _refuse_unknown_month(triangle: Triangle, as_of: str, name: str) -> None:
+    """Raise if a triangle whose ages were in years ends in the year of `as_of`, and that is not the year's end."""
+    valued = triangle.years[-1] + triangle.ages[triangle.latest_columns[-1]] / 12
+    age = 12 * (end_of(as_of) % 1)
+    if AGE_TOLERANCE_MONTHS < 12 * (valued - end_of(as_of)) < 12 - AGE_TOLERANCE_MONTHS:
+        raise RatefitError(
+            f"{name}: its columns do not say in which month each valuation was, and `as_of` is {as_of}.\nGive the ages "
+            f"in months from the start of each accident year, such as {age:.3g}, {age + 12:.3g} and {age + 24:.3g}."
+        )
+
+
 def _arrange(cells: list[_Cell], name: str) -> Triangle:
     """Return the cells that lie a whole number of years before the latest valuation, or raise if any is missing."""
     first_year, last_year = int(min(cell.year for cell in cells)), int(max(cell.year for cell in cells))
@@ -170,11 +190,17 @@ def _without_future_zeros(cells: list[_Cell]) -> list[_Cell]:
 def _refuse_increments(triangle: Triangle, name: str) -> None:
     """Raise if the cells look like each year's changes, and not like the totals so far."""
     values = triangle.values
+    if np.isnan(np.diff(values)).all():
+        return
     has_several_ages = triangle.latest_columns >= min(2, len(triangle.ages) - 1)
     peaks = np.nanmax(values[has_several_ages], axis=1).sum()
     has_fallen = triangle.latest[has_several_ages].sum() < _MIN_SHARE_OF_PEAK * peaks
-    if has_fallen or (values < 0).sum() > 1:
+    falls = values[:, 1:] < _FALLING_RATIO * values[:, :-1]
+    falls_often = falls[:, 1:].sum() > max(_MAX_SHARE_FALLING * (~np.isnan(values[:, 2:])).sum(), 1)
+    if has_fallen or falls_often or (values < 0).sum() > 1:
+        row, column = np.unravel_index(np.nanargmin(np.diff(values)), falls.shape)
         raise RatefitError(
-            f"{name}: its values fall with age, so they look like increments.\n"
+            f"{name}: its values fall with age, so they look like increments. The year {triangle.years[row]} goes from "
+            f"{values[row, column]:,.0f} to {values[row, column + 1]:,.0f} at age {triangle.ages[column + 1]:g}.\n"
             "Give a cumulative triangle, in which each cell is the total up to that age."
         )

@@ -107,7 +107,8 @@ def project_premium(experience: pd.DataFrame, spec: IndicationSpec, term: float,
         average, written_time = spec.latest_premium
         projected = experience["exposure"] * average * spec.premium_trend.factor(written_time, loss_time - term / 2)
     else:
-        projected = on_level * spec.premium_trend.factor(time, loss_time)
+        # A premium trend goes by the date of writing, which is on average half a term before that of earning.
+        projected = on_level * spec.premium_trend.factor(time - term / 2, loss_time - term / 2)
     return experience.assign(on_level_premium=on_level, projected_premium=projected.where(on_level.notna()))
 
 

@@ -19,6 +19,7 @@ from ratefit.io.extract import Extract
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.plan.loadings import Loadings
+from ratefit.rate_level.estimate import effective_time
 from ratefit.rate_level.indication.exhibit import LOSS_RATIO, Exhibit, project_losses, project_premium, summarise
 from ratefit.rate_level.indication.experience import read_experience
 from ratefit.rate_level.tables import ALL_YEARS
@@ -33,6 +34,7 @@ COLUMNS = [
 _MIN_LOSS_RATIO, _MAX_LOSS_RATIO = 0.1, 3.0  # A book's loss ratio outside this range suggests the wrong column or unit.
 _MAX_PREMIUM_DRIFT = 0.03  # a year, in the average premium once it is on-levelled and trended
 _MIN_YEARS_FOR_DRIFT = 1.5
+_MIN_COMPLEMENT_SHARE = 0.05  # of the book's pure premium
 
 
 class PerilSource(NamedTuple):
@@ -110,16 +112,15 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
         experience, premium_notices = read_experience(
             source.plan, extract, _spec(source.config) if has_premium else None
         )
-        years_by_peril[peril] = _with_premium(
-            project_losses(experience, _projection(source), loadings), source.config, source
-        )
+        losses = project_losses(experience, _projection(source), loadings)
+        years_by_peril[peril] = _with_premium(losses, source.config, _projection(source).loss_time)
         notices += [item.for_peril(source.config.roles.peril) for item in premium_notices]
 
     years = years_by_peril[next(iter(perils))]
-    if perils.is_split:
-        years, premium_notices = _book_years(book, perils, years_by_peril, extract)
-        notices += premium_notices
     loss_time = _projection(perils.first).loss_time
+    if perils.is_split:
+        years, loss_time, premium_notices = _book_years(book, perils, years_by_peril, extract)
+        notices += premium_notices
     years = _latest(years, spec)
     summary = summarise(years, spec, loadings, loss_time)
     exhibit = Exhibit(
@@ -141,7 +142,7 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
         peril_exhibits[peril] = Exhibit(
             peril_years, peril_summary, peril_spec, projection, projection.loss_time, fixed_is_ratio=True
         )
-    return RateIndication(exhibit, peril_exhibits, [*notices, *_indication_notices(exhibit, perils)])
+    return RateIndication(exhibit, peril_exhibits, [*notices, *_indication_notices(exhibit, perils, loadings)])
 
 
 def _spec(config: Config) -> IndicationSpec:
@@ -157,10 +158,10 @@ def _latest(years: pd.DataFrame, spec: IndicationSpec) -> pd.DataFrame:
     return years.tail(spec.keys.years) if spec.keys.years else years
 
 
-def _with_premium(years: pd.DataFrame, config: Config, source: PerilSource) -> pd.DataFrame:
+def _with_premium(years: pd.DataFrame, config: Config, loss_time: float) -> pd.DataFrame:
     """Return the years with their premium projected under a config, or raise if it has a rate change still to come."""
-    spec, rates, loss_time = _spec(config), config.rate_level.rates, _projection(source).loss_time
-    effective = loss_time - source.config.rate_level.rates.years_to_average_loss
+    spec, rates = _spec(config), config.rate_level.rates
+    effective = loss_time - rates.years_to_average_loss
     if late_changes := [time for time in spec.rate_changes if time > effective + 1e-9]:
         raise RatefitError(
             f"{config.origin.locate(('indication', 'rate_changes'))}: the change of {date_at(late_changes[0])} comes "
@@ -172,8 +173,16 @@ def _with_premium(years: pd.DataFrame, config: Config, source: PerilSource) -> p
 
 def _book_years(
     book: Config, perils: ByPeril[PerilSource], years_by_peril: dict[str, pd.DataFrame], extract: Extract
-) -> tuple[pd.DataFrame, list[Notice]]:
-    """Return the years of a book: its perils' losses, against its own premium or else the sum of theirs."""
+) -> tuple[pd.DataFrame, float, list[Notice]]:
+    """Return the years of a book, its own average time of loss under the new rates, and the notices on its premium.
+
+    The years have its perils' losses, against its own premium or else the sum of theirs.
+    """
+    if _spec(book).latest_premium and not _spec(book).premium_column:
+        raise RatefitError(
+            f"{book.origin.locate(('indication', 'latest_premium'))}: the book names no premium of its own.\n"
+            "Give this key under each peril that names one."
+        )
     if len({source.plan.roles.as_of or source.config.roles.until for source in perils.values()}) > 1:
         raise RatefitError(
             f"{book.origin.name}: the perils' claims are valued at different dates, so their losses cannot be set "
@@ -182,16 +191,28 @@ def _book_years(
     plan = perils.first.plan
     plan = replace(plan, roles=replace(plan.roles, cover=()), variables={}, offsets=())
     years, notices = read_experience(plan, extract, _spec(book))
-    years = _with_premium(years, book, perils.first)
+    rates = book.rate_level.rates
+    loss_time = effective_time(rates, plan.roles.as_of, years["end"].max()) + rates.years_to_average_loss
+    years = _with_premium(years, book, loss_time)
     tables = [table.reindex(years.index, fill_value=0.0) for table in years_by_peril.values()]
     summed_columns = _LOSS_COLUMNS if _spec(book).premium_column else [*_LOSS_COLUMNS, *_PREMIUM_COLUMNS]
-    return years.assign(**{column: sum(table[column] for table in tables) for column in summed_columns}), notices
+    return (
+        years.assign(**{column: sum(table[column] for table in tables) for column in summed_columns}),
+        loss_time,
+        notices,
+    )
 
 
 def _check_is_complete(exhibit: Exhibit, config: Config) -> None:
     """Raise if the book's indication lacks the premium or the complement that its method needs."""
     summary = exhibit.summary
     location = config.origin.locate(("indication",))
+    is_pure_premium = not exhibit.complement_is_change
+    if is_pure_premium and summary.complement_pure_premium < _MIN_COMPLEMENT_SHARE * summary.pure_premium:
+        raise RatefitError(
+            f"{location}: `complement` is read as a pure premium of {summary.complement_pure_premium:g}, beside the "
+            f"book's {summary.pure_premium:,.2f}.\nWrite a rate change as a share, such as 0.05 for 5%."
+        )
     if not np.isnan(summary.current_rate):
         return
     name_premium = "Name its column under `indication`, as `annual_premium` or `earned_premium`"
@@ -214,7 +235,7 @@ def _check_is_complete(exhibit: Exhibit, config: Config) -> None:
         )
 
 
-def _indication_notices(exhibit: Exhibit, perils: ByPeril[PerilSource]) -> Iterator[Notice]:
+def _indication_notices(exhibit: Exhibit, perils: ByPeril[PerilSource], loadings: Loadings) -> Iterator[Notice]:
     """Yield a notice for each thing that the indication lacks, or that makes its premium doubtful."""
     summary = exhibit.summary
     if not any((summary.claims_handling, summary.fixed_expense, summary.variable, summary.profit)):
@@ -222,6 +243,7 @@ def _indication_notices(exhibit: Exhibit, perils: ByPeril[PerilSource]) -> Itera
             "indication-without-expenses",
             "The indication allows for no expenses and no profit, so it is too low. Give them under `loadings`.",
         )
+    yield from loadings.fixed_expense_notices(summary.pure_premium)
     if not all(source.plan.roles.as_of for source in perils.values()):
         yield notice(
             "indication-without-development",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ratefit.config import schema
+from ratefit.config.file_schema import Data
 from ratefit.errors import listed
 from ratefit.report.data import ReportData
 from ratefit.report.findings import findings
@@ -75,7 +76,7 @@ _KEY_MEANINGS = {
 }
 _DEFAULTS = {
     name: field.default
-    for section in (schema.TopLevel, schema.Data, schema.Period)
+    for section in (schema.TopLevel, Data, schema.Period)
     for name, field in section.model_fields.items()
 }
 

@@ -29,7 +29,7 @@ _LOSS_HEADINGS = {
 PERIL_HEADINGS = {
     "peril": "peril",
     "claims": "claims",
-    "pure_premium": "pure premium",
+    "pure_premium": "pure premium with handling",
     "loss_ratio": "loss ratio",
     "credibility": "credibility",
     "indicated_change": "indicated change",
