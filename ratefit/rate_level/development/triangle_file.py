@@ -65,6 +65,10 @@ def read_triangle(spec: DataSpec, measure: str, as_of: str) -> Triangle:
 
 def _read_cells(extract: Extract, measure: str) -> Iterator[_Cell]:
     """Yield the cells that have a value."""
+    for source in extract.sources:
+        # The heading over the years of a wide triangle is often left empty.
+        if source.header[1:] and not source.header[0] and _AGE_IN_HEADING.fullmatch(source.header[1].strip()):
+            source.header[0] = "year"
     header = list(filter(None, extract.header))
     age_by_heading = {
         heading: float(match[1]) for heading in header[1:] if (match := _AGE_IN_HEADING.fullmatch(heading.strip()))

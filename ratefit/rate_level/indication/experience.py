@@ -65,6 +65,8 @@ def read_experience(
         columns={"premium": "earned_premium", "cost": "reported_losses", "ultimate_cost": "developed_losses"}
     )
     table = table.assign(start=years["start"].min(), end=years["end"].max(), time=table["time"] / table["exposure"])
+    if plan.roles.timing and plan.roles.timing.period:
+        table["time"] = (table["start"] + table["end"]) / 2  # 1 July, which the mean over its days misses by a day
     if not column:
         return table.assign(earned_premium=np.nan), []
     return table, list(_premium_period_notices(by_term, column, is_annual))
