@@ -19,6 +19,12 @@ def calendar_time(days: Array | float) -> Array:
     return np.asarray(_EPOCH_YEAR + (month.astype(int) + (days - first_day) / (next_first_day - first_day)) / 12)
 
 
+def midday_time(days: Array) -> Array:
+    """Return the calendar time at the middle of each whole day number. Each day of their range is converted once."""
+    first_day = days.min()
+    return np.asarray(calendar_time(np.arange(first_day, days.max() + 1) + 0.5)[(days - first_day).astype(np.intp)])
+
+
 def day_at(time: Array | float) -> Array:
     """Return the day number that starts nearest to each calendar time. This is the inverse of `calendar_time`."""
     months, fraction = np.divmod((np.asarray(time, float) - _EPOCH_YEAR) * 12, 1)

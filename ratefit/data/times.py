@@ -104,8 +104,11 @@ class DailyFactors:
         """Return the weighted mean of some daily values over each span of days, from their cumulative sums."""
         totals = np.append(0.0, np.cumsum(daily_values * daily_weights))
         weights = np.append(0.0, np.cumsum(daily_weights))
-        means = (totals[self._stop] - totals[self._start]) / (weights[self._stop] - weights[self._start])
+        means = self._over_spans(totals) / self._over_spans(weights)
         return np.asarray(means.round(_FACTOR_DECIMALS))
+
+    def _over_spans(self, cumulative: Array) -> Array:
+        return np.asarray(cumulative.take(self._stop) - cumulative.take(self._start))
 
     def spread_claims(self, claims: Array) -> Array:
         """Return the reported claims of each day from the first, given those of each span of days."""
@@ -132,7 +135,7 @@ class DailyFactors:
             return np.cumsum(sum_by(self._start, steps, day_count + 1) - sum_by(self._stop, steps, day_count + 1))[:-1]
 
         weights = np.append(0.0, np.cumsum(daily_weights))
-        totals = running_total(values / (weights[self._stop] - weights[self._start])) * daily_weights
+        totals = running_total(values / self._over_spans(weights)) * daily_weights
         # The running total leaves a rounding error on a day that nothing covers, so such days are found by counting.
         return np.where(running_total(1.0 * (values != 0)) > 0, totals, 0.0)
 

@@ -17,7 +17,7 @@ _YEAR_TOLERANCE = 0.1
 _NUMBER_BANDS = 40  # A number is held constant in this many bands.
 _MIN_GROUP_CLAIMS = 5  # Groups that expect fewer claims are pooled, as credibility would pool them.
 _MAX_CAP_ITERATIONS = 8
-_CAP_TOLERANCE = 1e-5
+_CAP_TOLERANCE = 2e-4  # of the slope; the last fit is nearer still, since the cap limits only part of the cost
 _MIN_ELASTICITY = 0.1  # A cap that limits nearly every claim leaves at least this share of the trend to be seen.
 
 

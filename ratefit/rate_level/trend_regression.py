@@ -84,8 +84,9 @@ def fit_trend(data: TrendData) -> TrendFit | None:
             information = _information(data, expected)
             totals = np.bincount(group, information).clip(min=np.finfo(float).tiny)
             ratio = np.bincount(group, information * data.actual / expected) / totals
-            expected = np.maximum(expected * ratio.clip(1 / _MAX_LEVEL_STEP, _MAX_LEVEL_STEP)[group], 1e-100)
-            free_time -= (np.bincount(group, information * free_time) / totals)[group]
+            expected *= ratio.clip(1 / _MAX_LEVEL_STEP, _MAX_LEVEL_STEP).take(group)
+            np.maximum(expected, 1e-100, out=expected)
+            free_time -= (np.bincount(group, information * free_time) / totals).take(group)
         information = _information(data, expected)
         free_variance = information @ free_time**2
         if not free_variance > _MIN_FREE_SHARE * total_variance > 0:

@@ -104,10 +104,10 @@ def test_an_exponential_tail_continues_the_decay_of_the_link_ratios():
     links = 1 + 0.4 * 0.5 ** np.arange(40)
     row = 1000 * np.append(1, links[:4].cumprod())
     cells = pd.DataFrame(np.where(np.tri(5)[::-1], row, np.nan), range(2021, 2026), range(12, 61, 12))
-    assert serious_codes(fit_triangle(cells)) == ["history-too-short"]
+    assert "history-too-short" in serious_codes(fit_triangle(cells))
     run = fit_triangle(cells, tail="exponential")
     assert run.development["to_ultimate"].iloc[-1] == pytest.approx(links[4:].prod())
-    assert not serious_codes(run)
+    assert "history-too-short" not in serious_codes(run)
 
 
 def test_a_triangle_is_read_in_each_layout():

@@ -102,12 +102,12 @@ def test_impact_compares_gross_premiums_at_a_chosen_rate_change():
     kept = run.impact(book.policies, against="premium", per="year", keep_level=True).summary
     years = (book.policies["end"] - book.policies["start"]).dt.days / 365.25
     proposed = gross(run.predict(book.policies[["age", "region"]])["premium"])
-    assert kept["new_premium"] / kept["old_premium"] == pytest.approx(
+    assert kept["tariff_premium"] / kept["old_premium"] == pytest.approx(
         (years @ proposed) / (years @ book.policies["premium"]), rel=0.01
     )
     output = cli("impact", "--against", "premium", "--per", "year", "--rate-change", 0.07)
-    summary = json.loads((RUN / "impact.json").read_text())
-    assert summary["new_premium"] == pytest.approx(1.07 * summary["old_premium"])
+    overall = saved("impact").iloc[0]
+    assert overall["new_premium"] == pytest.approx(1.07 * overall["old_premium"])
     assert "premium-not-on-level" in output.err
 
 
@@ -170,13 +170,18 @@ def test_the_report_leads_with_the_indicated_change():
 @pytest.mark.parametrize("method", ["loss_ratio", "pure_premium"])
 @pytest.mark.usefixtures("no_pictures")
 def test_the_workbooks_formulas_follow_a_change_of_their_inputs(method):
-    indication = INDICATION | {"method": method, "full_credibility": 5000, "complement": 0.03, "premium_trend": 0.01}
+    indication = INDICATION | {
+        "method": method,
+        "full_credibility": 5000,
+        "complement": 0.03,
+        "premium_trend": {"before": 0.01, "2024-07-01": 0.04},
+    }
     keys = config(**write_files(immature()), loadings=LOADINGS, indication=indication)
     cli("fit", write(None, **keys))
     cli("report")
     workbook = openpyxl.load_workbook(RUN / "tariff.xlsx")
     cells = {label.value: entry for label, entry in workbook["Indication"].iter_rows(max_col=2)}
-    cells["Profit"].value, cells["Severity trend"].value = 0.1, 0.08
+    cells["Profit, as a share"].value, cells["Severity trend a year"].value = 0.1, 0.08
     workbook.save("changed.xlsx")
     [done] = recalculated(["changed.xlsx"])
     changed = keys | {"loadings": LOADINGS | {"profit": 0.1}, "trend": {"frequency": -0.01, "severity": 0.08}}

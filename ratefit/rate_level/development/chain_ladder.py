@@ -22,6 +22,7 @@ _FIRST_ORIGIN = 1900  # The library needs dates, but only the shape of a triangl
 _NEAR_ZERO = 1e-12  # of a triangle's largest cell
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 1000  # A factor to ultimate outside this range comes from too few claims.
 _MAX_FITTED_TAIL = 3
+_MEASURE_COUNT = 4
 _MIN_YEARS_FOR_VARIANCE = 3
 _SELECTION_ADVICE = "Factors can be selected under `development` instead, as `cost: {12: 1.45, 24: 1.12}`."
 
@@ -183,19 +184,19 @@ def _library_triangle(triangle: Triangle, cells: Array) -> Any:
 
     It is built from ones and then filled, because the library would drop a first or last row that has no value.
     """
-    result = _triangle_of_ones(
-        len(triangle.years) + int(triangle.latest_columns[-1]), len(triangle.ages), len(cells)
-    ).copy()
+    ones = _triangle_of_ones(len(triangle.years) + int(triangle.latest_columns[-1]), len(triangle.ages))
+    result = ones.iloc[:, : len(cells)].copy()
     result.values = np.full(result.shape, np.nan)
     result.values[0, :, : len(triangle.years)] = cells
     return result
 
 
 @cache
-def _triangle_of_ones(year_count: int, age_count: int, measure_count: int) -> Any:
+def _triangle_of_ones(year_count: int, age_count: int) -> Any:
+    """Return the library's triangle with room for every measure. Building one is slow, so all of them share it."""
     import chainladder
 
-    columns = [f"measure {number}" for number in range(measure_count)]
+    columns = [f"measure {number}" for number in range(_MEASURE_COUNT)]
     row, column = np.nonzero(np.add.outer(np.arange(year_count), np.arange(age_count)) < year_count)
     cells = pd.DataFrame(
         {

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
-from ratefit.data.calendar_time import calendar_time, date_at
+from ratefit.data.calendar_time import calendar_time, date_at, midday_time
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.costs import ClaimAmounts
 from ratefit.errors import RatefitError
@@ -65,17 +65,17 @@ class ClaimHistories:
         fitted = amounts.times.claim
         loss_time = calendar_time(claims["day"].to_numpy() + 0.5)
         counts = claims["claims"].to_numpy()
-        report_time = calendar_time(claims["reported"].to_numpy()[fitted] + 0.5)
+        report_time = midday_time(claims["reported"].to_numpy()[fitted])
         self._reports = _Changes(loss_time[fitted], report_time, counts[fitted])
 
         bookings = bookings[np.isin(bookings["claim"], fitted)]
         claim = bookings["claim"].to_numpy()
         self._bookings = _Changes(
-            loss_time[claim], calendar_time(bookings["day"].to_numpy() + 0.5), bookings["change"].to_numpy()
+            loss_time[claim], midday_time(bookings["day"].to_numpy()), bookings["change"].to_numpy()
         )
         self._claim_counts = counts[claim]
         self.is_booked_when_reported = np.array_equal(bookings["day"], claims["reported"].to_numpy()[claim]) and (
-            len(bookings) == len(np.unique(claim))
+            len(bookings) == len(fitted)
         )
         self._cost_after = bookings["change"].groupby(claim).cumsum().to_numpy()
 

@@ -69,6 +69,7 @@ class Exhibit(NamedTuple):
         projection: The peril's development and trends, or None for a book whose perils each have their own.
         loss_time: The calendar time of the average loss under the new rates.
         fixed_is_ratio: Whether the fixed expenses were given as a share of the premium, and not as an amount.
+        term: The term of a policy, in years.
     """
 
     years: pd.DataFrame
@@ -77,6 +78,7 @@ class Exhibit(NamedTuple):
     projection: Projection | None
     loss_time: float
     fixed_is_ratio: bool
+    term: float
 
     @property
     def complement_is_change(self) -> bool:

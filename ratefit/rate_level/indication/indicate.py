@@ -130,6 +130,7 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
         None if perils.is_split else _projection(perils.first),
         loss_time,
         spec.keys.fixed_expense_ratio is not None,
+        book.rate_level.rates.term_months / 12,
     )
     _check_is_complete(exhibit, book)
 
@@ -139,8 +140,9 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
         peril_years = _latest(years_by_peril[peril], peril_spec)
         # The fixed expenses are the policy's, so the perils share them in proportion to their premiums.
         peril_summary = summarise(peril_years, peril_spec, loadings, projection.loss_time, summary.fixed_expense_ratio)
+        term = source.config.rate_level.rates.term_months / 12
         peril_exhibits[peril] = Exhibit(
-            peril_years, peril_summary, peril_spec, projection, projection.loss_time, fixed_is_ratio=True
+            peril_years, peril_summary, peril_spec, projection, projection.loss_time, fixed_is_ratio=True, term=term
         )
     return RateIndication(exhibit, peril_exhibits, [*notices, *_indication_notices(exhibit, perils, loadings)])
 

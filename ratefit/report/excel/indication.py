@@ -93,21 +93,24 @@ class IndicationSheet:
                 f"{frequency}*{self._write_trend('Severity trend', projection.severity, end)}"
             )
         if exhibit.spec.premium_column and not exhibit.spec.latest_premium:
-            formulas["premium_trend_factor"] = self._write_trend("Premium trend", exhibit.spec.premium_trend, end)
+            trend = exhibit.spec.premium_trend
+            formulas["premium_trend_factor"] = self._write_trend("Premium trend", trend, end, delay=exhibit.term / 2)
         return formulas
 
-    def _write_trend(self, name: str, trend: Trend, end: str) -> str:
-        """Write a rate for each period of a trend, and return the formula of `Trend.factor`."""
+    def _write_trend(self, name: str, trend: Trend, end: str, delay: float = 0.0) -> str:
+        """Write a rate for each period of a trend, and return the formula of `Trend.factor`.
+
+        `delay` is the years until a change of rate is felt, as written premium is earned half a term later.
+        """
         if not trend.changes:
             return f"(1+{self._write_entry(f'{name} a year', trend.rates[0])})^({end}-{{time}})"
         labels = [
             f"{name} before {date_at(trend.changes[0])}",
             *(f"{name} from {date_at(time)}" for time in trend.changes),
         ]
+        changes = [time + delay for time in trend.changes]
         factors = []
-        for label, rate, first, last in zip(
-            labels, trend.rates, (0, *trend.changes), (*trend.changes, _NO_LIMIT), strict=True
-        ):
+        for label, rate, first, last in zip(labels, trend.rates, (0, *changes), (*changes, _NO_LIMIT), strict=True):
             years = f"MEDIAN({first!r},{end},{last!r})-MEDIAN({first!r},{{time}},{last!r})"
             factors.append(f"(1+{self._write_entry(label, rate)})^({years})")
         return "*".join(factors)
