@@ -39,7 +39,7 @@ class DailyTotals:
         projection = timing.projection or Projection(loss_time=0.0)
         rows = DailyFactors(timing, projection, records.times.start, records.times.stop)
         exposure, reported_exposure = rows.spread_exposure(records.weight * records.exposure / exposure_per_year)
-        earned = rows.spread_evenly(np.zeros(len(records)) if premium is None else records.weight * premium)
+        earned = np.zeros_like(exposure) if premium is None else rows.spread_evenly(records.weight * premium)
         table = _by_day(rows, exposure=exposure, reported_exposure=reported_exposure, premium=earned)
 
         amounts = records.claim_amounts

@@ -16,7 +16,7 @@ from ratefit import special
 from ratefit.arrays import Z_95, Array
 
 _MAX_ITERATIONS = 200
-_TOLERANCE = 1e-6  # of the slope; its square root applies to the share of the variance of time that is left
+_TOLERANCE = 1e-5  # of the slope; its square root applies to the share of the variance of time that is left
 _MAX_STEP = 0.5
 _MAX_LEVEL_STEP = 1000  # A group with no claims has an effect of minus infinity, which is approached by this factor.
 _MIN_FREE_SHARE = 0.05  # The variables must leave this share of the variance of time, or they stand for time itself.
