@@ -64,6 +64,7 @@ def test_an_indication_that_lacks_what_it_needs(indication, words):
         ("year,1,2,3\n2023,10,20,21\n2024,11,19,\n2025,12,,\n", "2025-06-30", ["which month", "6, 18 and 30"]),
         ("year,age,value\n2024,12,1\n2024,24,2\n2025,12,1\n2025,12,3\n", "2025-12-31", ["line 5", "second value"]),
         ("year,12,24\n2024,10,many\n2025,12,\n", "2025-12-31", ["line 2", "many"]),
+        ("year,12,24,3 1/2\n2024,10,20,\n2025,12,,\n", "2025-12-31", ['"3 1/2" is not an age']),
         ("year,age,value\n2025,12,5\n", "2025-12-31", ["too few valuations"]),
     ],
 )

@@ -71,13 +71,13 @@ class Averaging(NamedTuple):
     """The choices of a chain ladder, under the names of the config's keys.
 
     Attributes:
-        has_short_first_year: Whether the oldest year covers only some months, and so is left out of a simple average.
+        skips_first_year: Whether the oldest year's link ratios are left out wherever there are others.
     """
 
     average: str
     latest: int | None
     tail: float | str | None
-    has_short_first_year: bool = False
+    skips_first_year: bool = False
 
 
 def chain_ladder(triangle: Triangle, averaging: Averaging, name: str) -> DevelopmentFactors:
@@ -166,7 +166,7 @@ def _fit_link_ratios(triangle: Triangle, cells: Array, averaging: Averaging) -> 
     for column, ratios in enumerate((cells[0, :, 1:] / cells[0, :, :-1]).T):
         rows = np.flatnonzero(~np.isnan(ratios))
         used = rows[-averaging.latest :] if averaging.latest else rows
-        if averaging.has_short_first_year and averaging.average != "volume" and len(used) > 1:
+        if averaging.skips_first_year and len(used) > 1:
             used = used[used > 0]
         if averaging.average == "medial" and len(used) > 2:
             used = used[np.argsort(ratios[used], kind="stable")[1:-1]]

@@ -142,7 +142,9 @@ def with_built_factors(
     ):
         return development  # No claim has ever been nil.
     name = f"The claims file's triangle of the {MEASURE_NAMES[measure]}"
-    averaging = _averaging(spec, measure, has_amount)._replace(has_short_first_year=development.has_short_first_year)
+    # A short year is less mature than a whole one. That hardly moves a volume-weighted average, which keeps it.
+    skips_first_year = development.has_short_first_year and spec.average != "volume"
+    averaging = _averaging(spec, measure, has_amount)._replace(skips_first_year=skips_first_year)
     factors = chain_ladder(triangle, averaging, name)
     return development._replace(
         factors={**development.factors, measure: factors}, from_claims=development.from_claims | {measure}

@@ -74,6 +74,11 @@ def _read_cells(extract: Extract, measure: str) -> Iterator[_Cell]:
         heading: float(match[1]) for heading in header[1:] if (match := _AGE_IN_HEADING.fullmatch(heading.strip()))
     }
     if len(age_by_heading) > 1:
+        positions = [header.index(heading) for heading in age_by_heading]
+        for position, heading in enumerate(header[1:], 1):
+            is_among_ages = positions[0] < position < positions[-1]
+            if heading not in age_by_heading and (is_among_ages or heading.strip()[:1].isdigit()):
+                raise RatefitError(f"{extract.name}: the heading {quoted(heading)} is not an age.\n{_LAYOUTS}")
         for location, row in _read_rows(extract, [header[0]], list(age_by_heading)):
             for heading, age in age_by_heading.items():
                 if not np.isnan(row[heading]):
