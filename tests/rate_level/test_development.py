@@ -71,8 +71,8 @@ def test_transactions_give_the_triangles_of_the_count_the_cost_and_the_trended_c
     rows["capped"] = capped - capped.groupby(rows["claim"]).shift(fill_value=0)
     for measure, column in {"cost": "change", "claims": "one", "capped_cost": "capped"}.items():
         cells = yearly_triangle(rows, column).to_numpy()
-        found = run.triangles.query("measure == @measure").pivot(index="year", columns="age", values="value")
-        np.testing.assert_allclose(found, cells, rtol=1e-7)
+        actual = run.triangles.query("measure == @measure").pivot(index="year", columns="age", values="value")
+        np.testing.assert_allclose(actual, cells, rtol=1e-7)
         assert link_ratios(run, measure) == pytest.approx(expected_link_ratios(cells), rel=1e-7)
 
 

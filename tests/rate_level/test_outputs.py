@@ -185,7 +185,7 @@ def test_the_workbooks_formulas_follow_a_change_of_their_inputs(method):
     workbook.save("changed.xlsx")
     [done] = recalculated(["changed.xlsx"])
     changed = keys | {"loadings": LOADINGS | {"profit": 0.1}, "trend": {"frequency": -0.01, "severity": 0.08}}
-    found = dict(done["Indication"].iter_rows(max_col=2, values_only=True))["Indicated change"]
-    assert found == pytest.approx(ratefit.indicate(changed).summary["indicated_change"], abs=1e-9)
+    actual = dict(done["Indication"].iter_rows(max_col=2, values_only=True))["Indicated change"]
+    assert actual == pytest.approx(ratefit.indicate(changed).summary["indicated_change"], abs=1e-9)
     calculator = dict(done["Calculator"].iter_rows(max_col=2, values_only=True))
     assert calculator["Gross premium"] == gross(calculator["Premium"])

@@ -81,9 +81,9 @@ def test_appendix_c_with_partial_credibility_and_a_negative_profit():
     # The book rounds the trend periods to 6.83 years and so on, where they are 6 years and 10 months.
     unrounded = years["printed_net_trend"] * (1 + book["net_trend"]) ** (10 / 12 - 0.83)
     assert list(exhibit["loss_trend_factor"][:-1]) == pytest.approx(list(unrounded), abs=FACTOR)
-    found = [exhibit.summary[key] for key in ("loss_ratio", "experience_change", "credibility", "indicated_change")]
+    actual = [exhibit.summary[key] for key in ("loss_ratio", "experience_change", "credibility", "indicated_change")]
     printed = [book[key] for key in ("loss_ratio", "indicated_change", "credibility", "weighted_change")]
-    assert found == pytest.approx(printed, abs=CHANGE)
+    assert actual == pytest.approx(printed, abs=CHANGE)
 
 
 @pytest.mark.parametrize(("case", "term"), [("A", 6), ("C", 12), ("ch5_annual", 12), ("ch5_six_month", 6)])
@@ -118,8 +118,10 @@ def test_macks_reserves_and_errors(name):
     cells.assign(origin=cells["origin"] + 2015)[["origin", "age", "cumulative"]].to_csv("triangle.csv", index=False)
     frame = yearly_totals(cells.groupby("origin")["cumulative"].last().to_numpy(), 2016)
     run = ratefit.fit(yearly_config(development={"as_of": "2025-12-31", "triangle": "triangle.csv"}), frame)
-    found, expected = run.ultimates, published("mack_results").query("triangle == @name")
-    assert list(found["ultimate"] - found["reported"]) == pytest.approx(list(expected["recomputed_reserve"]), abs=0.01)
-    assert list(found["std_error"]) == pytest.approx(list(expected["recomputed_se"]), abs=0.01)
+    actual, expected = run.ultimates, published("mack_results").query("triangle == @name")
+    assert list(actual["ultimate"] - actual["reported"]) == pytest.approx(
+        list(expected["recomputed_reserve"]), abs=0.01
+    )
+    assert list(actual["std_error"]) == pytest.approx(list(expected["recomputed_se"]), abs=0.01)
     added = run.adjustments.set_index("step")["total"].diff()["development"]
     assert added == pytest.approx(expected["recomputed_reserve"].iloc[-1], rel=1e-8, abs=0.01)
