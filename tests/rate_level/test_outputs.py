@@ -99,10 +99,10 @@ def test_a_perils_own_rates_do_not_move_the_books_premium():
 def test_impact_compares_gross_premiums_at_a_chosen_rate_change():
     book = fit_files()
     run = ratefit.load(RUN)
-    kept = run.impact(book.policies, against="premium", per="year", keep_level=True).summary
+    at_own_level = run.impact(book.policies, against="premium", per="year", keep_level=True).summary
     years = (book.policies["end"] - book.policies["start"]).dt.days / 365.25
     proposed = gross(run.predict(book.policies[["age", "region"]])["premium"])
-    assert kept["tariff_premium"] / kept["old_premium"] == pytest.approx(
+    assert at_own_level["tariff_premium"] / at_own_level["old_premium"] == pytest.approx(
         (years @ proposed) / (years @ book.policies["premium"]), rel=0.01
     )
     output = cli("impact", "--against", "premium", "--per", "year", "--rate-change", 0.07)
