@@ -31,6 +31,9 @@ ByOption = Annotated[
     list[str] | None,
     Option("--by", metavar="COLUMN", help="Break the result down by any column of the data; can be repeated."),
 ]
+RunFolderOption = Annotated[Path | None, Option(metavar="DIR", help="The run folder, in place of the config's.")]
+DataFileOption = Annotated[str | None, Option(metavar="FILE", help="The data file, in place of the config's.")]
+ClaimsFileOption = Annotated[str | None, Option(metavar="FILE", help="The claims file, in place of the config's.")]
 AsOfOption = Annotated[
     str | None, Option(metavar="DATE", help="The date at which the new data's claims are valued. Default: the fit's.")
 ]

@@ -9,6 +9,7 @@ from ratefit.arrays import Array
 from ratefit.io.parse.dates import DAY_ZERO, iso_date, parse_unambiguous_date
 
 FIRST_YEAR, LAST_YEAR = 1900, 2200  # Experience must lie between these years.
+_HALF_DAY = 0.5 / 365  # in years
 _EPOCH_YEAR = 1970  # NumPy counts months from the start of this year.
 
 
@@ -56,3 +57,13 @@ def end_of(date: str) -> float:
 def date_at(time: float) -> str:
     """Return the date that starts nearest to a calendar time, as YYYY-MM-DD."""
     return iso_date(float(day_at(time)))
+
+
+def date_ending_at(time: float) -> str:
+    """Return the date that ends nearest to a calendar time. This is the inverse of `end_of`."""
+    return iso_date(float(day_at(time)) - 1)
+
+
+def date_of_midday(time: float) -> str:
+    """Return the date whose middle is at a calendar time. This is the inverse of `midday_time`."""
+    return date_at(time - _HALF_DAY)

@@ -16,7 +16,7 @@ from ratefit.arrays import Z_95
 from ratefit.component import Component
 from ratefit.config.rate_level_schema import Rates
 from ratefit.config.spec import Config, ModelSpec, RateLevelSpec
-from ratefit.data.calendar_time import date_at, end_of, start_of
+from ratefit.data.calendar_time import date_ending_at, end_of, start_of
 from ratefit.data.columns.hints import is_cover_period
 from ratefit.data.dataset import Dataset
 from ratefit.data.projection import DevelopmentPattern, Projection, Timing, Trend
@@ -278,7 +278,7 @@ def _loss_time(task: _Task, records: PooledRecords) -> float:
     rates = task.spec.rates
     effective = effective_time(rates, task.timing.as_of, records.last_time)
     if rates.effective:
-        last_day = date_at(records.last_time - 1 / 365)
+        last_day = date_ending_at(records.last_time)
         if effective < records.last_time:
             raise RatefitError(
                 f"{task.locations['effective']}: the new rates take effect on {rates.effective}, which is before the "

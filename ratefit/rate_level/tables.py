@@ -8,7 +8,8 @@ import pandas as pd
 from ratefit.component import Component
 from ratefit.data.projection import Trend
 from ratefit.rate_level.development.chain_ladder import DevelopmentFactors
-from ratefit.rate_level.development.factors import MEASURE_NAMES, Development
+from ratefit.rate_level.development.factors import Development
+from ratefit.rate_level.development.triangle import MEASURE_NAMES
 from ratefit.rate_level.trend_regression import TrendFit
 
 ALL_YEARS = "all"

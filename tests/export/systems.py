@@ -31,8 +31,7 @@ def premiums(system, folder, policies):
         ]
         return np.array(subprocess.run(program, check=True, stdout=subprocess.PIPE).stdout.split(), float)
     policies = policies.assign(place=policies.index)
-    run_query = {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[system]
-    result = run_query(policies, (folder / "tariff.sql").read_bytes().decode())
+    result = run_query(system, policies, (folder / "tariff.sql").read_bytes().decode())
     assert list(result) == [*policies, "premium"]
     assert len(result) == len(policies)
     return result.sort_values("place")["premium"].to_numpy(float)
@@ -47,6 +46,10 @@ def read_quotes(folder):
     """Return the test risks of an export, as text, and their premiums."""
     table = pd.read_csv(folder / "quotes.csv", dtype=str, keep_default_na=False)
     return table.iloc[:, :-1], table["premium"].to_numpy(float)
+
+
+def run_query(database, policies, query):
+    return {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[database](policies, query)
 
 
 def _sqlite(policies, query):

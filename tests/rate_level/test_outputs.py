@@ -11,7 +11,7 @@ import yaml
 
 import ratefit
 from benchmarks.immature_book import AS_OF, CLAIMS
-from tests.export.systems import DATABASES, _duckdb, _postgres, _sqlite
+from tests.export.systems import DATABASES, run_query
 from tests.rate_level.books import LOADINGS, config, fit_book, immature, write_files, yearly_config, yearly_totals
 from tests.support import RUN, cli, notices_of, recalculated, saved, table_of, write
 
@@ -42,8 +42,7 @@ def test_the_gross_premium_is_worked_out_once_on_the_sum_over_the_perils(system)
     assert expected.min() == 700 < expected.max()
 
     cli("export", "--output", "export")
-    run_query = {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[system]
-    result = run_query(RISKS, Path("export/tariff.sql").read_text())
+    result = run_query(system, RISKS, Path("export/tariff.sql").read_text())
     assert sorted(result["gross_premium"].astype(float)) == sorted(expected)
     assert list(ratefit.load_model("export/plan.json").predict(RISKS)["gross_premium"]) == list(expected)
     quotes = pd.read_csv("export/quotes.csv")

@@ -1,24 +1,28 @@
 """Define `ratefit indicate`, which says how much the rates must change overall."""
 
-from pathlib import Path
-from typing import Annotated
-
-from typer import Exit, Option
+from typer import Exit
 
 import ratefit
 from ratefit.cli.console import EXIT_FAILED
-from ratefit.cli.options import ConfigArgument, FormatOption, OutputFormat, SchedulerOption, ThreadsOption
+from ratefit.cli.options import (
+    ClaimsFileOption,
+    ConfigArgument,
+    DataFileOption,
+    FormatOption,
+    OutputFormat,
+    RunFolderOption,
+    SchedulerOption,
+    ThreadsOption,
+)
 from ratefit.cli.printing import print_or_open_terminal
 from ratefit.notice_codes import CHECK_CODES
 
 
 def indicate(
     config: ConfigArgument,
-    output: Annotated[Path | None, Option(metavar="DIR", help="The run folder, in place of the config's.")] = None,
-    data: Annotated[str | None, Option(metavar="FILE", help="The data file, in place of the config's.")] = None,
-    claims_file: Annotated[
-        str | None, Option(metavar="FILE", help="The claims file, in place of the config's.")
-    ] = None,
+    output: RunFolderOption = None,
+    data: DataFileOption = None,
+    claims_file: ClaimsFileOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,

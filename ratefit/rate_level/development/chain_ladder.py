@@ -15,14 +15,13 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError
-from ratefit.rate_level.development.triangle import Triangle
+from ratefit.rate_level.development.triangle import MEASURE_NAMES, Triangle
 
 AGE_TOLERANCE_MONTHS = 0.5  # Ages that differ by less than this are the same age.
 _FIRST_ORIGIN = 1900  # The library needs dates, but only the shape of a triangle matters.
 _NEAR_ZERO = 1e-12  # of a triangle's largest cell
 _MIN_FACTOR, _MAX_FACTOR = 0.05, 1000  # A factor to ultimate outside this range comes from too few claims.
 _MAX_FITTED_TAIL = 3
-_MEASURE_COUNT = 4
 _MIN_YEARS_FOR_VARIANCE = 3
 _SELECTION_ADVICE = "Factors can be selected under `development` instead, as `cost: {12: 1.45, 24: 1.12}`."
 
@@ -196,7 +195,7 @@ def _triangle_of_ones(year_count: int, age_count: int) -> Any:
     """Return the library's triangle with room for every measure. Building one is slow, so all of them share it."""
     import chainladder
 
-    columns = [f"measure {number}" for number in range(_MEASURE_COUNT)]
+    columns = [f"measure {number}" for number in range(len(MEASURE_NAMES))]
     row, column = np.nonzero(np.add.outer(np.arange(year_count), np.arange(age_count)) < year_count)
     cells = pd.DataFrame(
         {

@@ -6,13 +6,13 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.config.spec import DevelopmentSpec
-from ratefit.data.calendar_time import date_at
+from ratefit.data.calendar_time import date_ending_at, date_of_midday
 from ratefit.data.roles import ColumnRoles
 from ratefit.notices import Notice, notice
 from ratefit.rate_level.development.chain_ladder import DevelopmentFactors
 from ratefit.rate_level.development.claim_triangles import MAX_VALUATION_GAP, ClaimHistories
-from ratefit.rate_level.development.factors import MEASURE_NAMES, Development
-from ratefit.rate_level.development.triangle import CLAIMS, COST, Triangle
+from ratefit.rate_level.development.factors import Development
+from ratefit.rate_level.development.triangle import CLAIMS, COST, MEASURE_NAMES, Triangle
 
 _MAX_LAST_LINK = 0.01  # Claims that still grow by more than this share at a triangle's last age have a tail.
 _SAME_COST, _SIMILAR_COST, _OTHER_COST = 0.01, 0.1, 0.15  # gaps between a triangle's cell and the book's cost
@@ -91,13 +91,13 @@ def supplied_triangle_notices(
         return
     years, book, latest = triangle.years[in_both], book[in_both], triangle.latest[in_both]
     gaps = np.abs(latest / book - 1)
-    valued = triangle.years[-1] + triangle.ages[triangle.latest_columns[-1]] / 12
+    valued = triangle.valuation
     if abs(valued - valuation) > MAX_VALUATION_GAP:
         if (gaps < _SAME_COST).all():
             is_later = valued > valuation
             yield notice(
                 "as-of-differs",
-                f"The losses equal the triangle's latest diagonal, which is valued on {date_at(valued - 1 / 365)}. "
+                f"The losses equal the triangle's latest diagonal, which is valued on {date_ending_at(valued)}. "
                 f"They are developed as if they were {'younger' if is_later else 'older'} than that, so the premiums "
                 f"are too {'high' if is_later else 'low'}. Give that date as `as_of` under `development`.",
             )
@@ -118,7 +118,7 @@ def late_start_notices(histories: ClaimHistories, daily_exposure: tuple[Array, A
     early_exposure, later_exposure = exposure[times < start].sum(), exposure[times >= start].sum()
     expected = (histories.claim_count - early_claims) * early_exposure / later_exposure if later_exposure else 0.0
     if expected > _MIN_EXPECTED_CLAIMS and early_claims < _MIN_SHARE_OF_EXPECTED * expected:
-        first_day = date_at(start - 1 / 730)
+        first_day = date_of_midday(start)
         yield notice(
             "bookings-start-late",
             f"The claims file has no booking before {first_day}, and the cover up to then has {early_claims:,.0f} "

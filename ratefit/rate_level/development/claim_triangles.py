@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
-from ratefit.data.calendar_time import calendar_time, date_at, midday_time
+from ratefit.data.calendar_time import calendar_time, date_of_midday, midday_time
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.costs import ClaimAmounts
 from ratefit.errors import RatefitError
@@ -18,6 +18,7 @@ QUARTERS = 4
 _MIN_SHARE_IN_QUARTER = 0.05  # Dates run all through the year if each of its quarters has this share of them.
 MAX_VALUATION_GAP = 0.125  # years; valuations this near to the same date of two years are a year apart
 _MIN_BOOKINGS_PER_VALUATION = 5
+_MAX_VALUATIONS_SEARCHED = 100
 
 
 class AccidentYears(NamedTuple):
@@ -164,27 +165,28 @@ def _valued_diagonals(changes: _Changes, valuation: float, count: int) -> Array:
     diagonal_times = valuation - np.arange(count)
     last_booking = np.searchsorted(times, diagonal_times) - 1
     is_valued = last_booking >= 0
-    if _are_valuations(changes.booking_time, count):
-        staleness = diagonal_times - times[last_booking]
-        is_valued &= np.abs(staleness - staleness[0]) <= MAX_VALUATION_GAP
+    # Valuations fall on a few dates, at most monthly, which many claims share.
+    is_at_most_monthly = len(times) <= 12 * (count + 1)
+    if is_at_most_monthly and len(changes.booking_time) > _MIN_BOOKINGS_PER_VALUATION * len(times):
+        years_since_valuation = diagonal_times - times[last_booking]
+        is_valued &= np.abs(years_since_valuation - years_since_valuation[0]) <= MAX_VALUATION_GAP
     is_valued[0] = True
     return np.asarray(is_valued)
 
 
 def _refuse_lone_valuation(changes: _Changes) -> None:
-    """Raise if there are earlier valuations, given that none is a whole number of years before the latest."""
+    """Raise with the date to use as `as_of`, if an earlier valuation has another a year before it.
+
+    The caller has found that the latest valuation has none.
+    """
     times = np.unique(changes.booking_time)
-    has_one_a_year_before = (np.abs(times[:, None] - 1 - times[-100:]) <= MAX_VALUATION_GAP).any(axis=1)
-    if has_one_a_year_before[:-1].any():
-        latest, regular = (date_at(time - 1 / 730) for time in (times[-1], times[:-1][has_one_a_year_before[:-1]][-1]))
+    earlier = times[:-1]
+    gaps_from_a_year = np.abs(earlier[:, None] - 1 - times[-_MAX_VALUATIONS_SEARCHED:])
+    usable = earlier[(gaps_from_a_year <= MAX_VALUATION_GAP).any(axis=1)]
+    if len(usable):
+        latest, regular = date_of_midday(times[-1]), date_of_midday(usable[-1])
         raise RatefitError(
             f"The claims file's latest valuation is of {latest}, and it has none at that time of an earlier year. So "
             f"it cannot show how claims of those ages develop.\nGive `as_of: {regular}` under `development`, or give a "
             "`triangle` or selected factors there."
         )
-
-
-def _are_valuations(booking_times: Array, year_count: int) -> bool:
-    """Return whether the bookings fall on a few dates, at most monthly, which many claims share."""
-    date_count = len(np.unique(booking_times))
-    return date_count <= 12 * (year_count + 1) and len(booking_times) > _MIN_BOOKINGS_PER_VALUATION * date_count

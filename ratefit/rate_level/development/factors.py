@@ -19,10 +19,9 @@ from ratefit.rate_level.development.chain_ladder import (
     with_mack_errors,
 )
 from ratefit.rate_level.development.claim_triangles import AccidentYears, ClaimHistories
-from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, NOT_NIL
+from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, MEASURE_NAMES, NOT_NIL
 from ratefit.rate_level.development.triangle_file import read_triangle
 
-MEASURE_NAMES = {CLAIMS: "claim count", COST: "cost", CAPPED_COST: "capped cost", NOT_NIL: "claims with a cost"}
 _MIN_SHORT_YEAR_GAP = 1 / 12  # The oldest year is short if it lacks this much of its twelve months.
 
 

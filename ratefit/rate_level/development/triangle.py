@@ -11,6 +11,7 @@ CLAIMS = "claims"
 COST = "cost"
 CAPPED_COST = "capped_cost"
 NOT_NIL = "not_nil"  # the claims that have a cost
+MEASURE_NAMES = {CLAIMS: "claim count", COST: "cost", CAPPED_COST: "capped cost", NOT_NIL: "claims with a cost"}
 
 
 class Triangle(NamedTuple):
@@ -35,3 +36,8 @@ class Triangle(NamedTuple):
     def latest(self) -> Array:
         """The latest diagonal."""
         return np.asarray(self.values[np.arange(len(self.years)), self.latest_columns])
+
+    @property
+    def valuation(self) -> float:
+        """The calendar time at which the latest diagonal is valued."""
+        return float(self.years[-1] + self.ages[self.latest_columns[-1]] / 12)

@@ -145,9 +145,9 @@ def _with_ages_in_months(cells: list[_Cell]) -> list[_Cell]:
 
 def _refuse_unknown_month(triangle: Triangle, as_of: str, name: str) -> None:
     """Raise if a triangle whose ages were in years ends in the year of `as_of`, and that is not the year's end."""
-    valued = triangle.years[-1] + triangle.ages[triangle.latest_columns[-1]] / 12
+    months_after_as_of = 12 * (triangle.valuation - end_of(as_of))
     age = 12 * (end_of(as_of) % 1)
-    if AGE_TOLERANCE_MONTHS < 12 * (valued - end_of(as_of)) < 12 - AGE_TOLERANCE_MONTHS:
+    if AGE_TOLERANCE_MONTHS < months_after_as_of < 12 - AGE_TOLERANCE_MONTHS:
         raise RatefitError(
             f"{name}: its columns do not say in which month each valuation was, and `as_of` is {as_of}.\nGive the ages "
             f"in months from the start of each accident year, such as {age:.3g}, {age + 12:.3g} and {age + 24:.3g}."

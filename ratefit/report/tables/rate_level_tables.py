@@ -2,12 +2,9 @@
 
 import pandas as pd
 
-MEASURE_TITLES = {
-    "cost": "cost",
-    "capped_cost": "capped cost",
-    "claims": "claim count",
-    "not_nil": "claims with a cost",
-}
+from ratefit.rate_level.development.triangle import CAPPED_COST, CLAIMS, COST, MEASURE_NAMES, NOT_NIL
+
+MEASURE_TITLES = {measure: MEASURE_NAMES[measure] for measure in (COST, CAPPED_COST, CLAIMS, NOT_NIL)}  # as shown
 STEP_TITLES = {
     "reported": "Reported cost",
     "development": "Development",
