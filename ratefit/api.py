@@ -325,13 +325,16 @@ def _file_references(settings: dict[str, Any], config: Config, book: TrainingDat
 
 def _triangle_paths(development: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     """Yield each mapping under `development` that names a triangle's file, with the key that does."""
-    triangle = development.get("triangle") or {}
-    by_measure = isinstance(triangle, dict) and "path" not in triangle
-    for keys, key in [(triangle, measure) for measure in triangle] if by_measure else [(development, "triangle")]:
-        if isinstance(keys.get(key), dict):
-            yield keys[key], "path"
-        elif keys.get(key):
-            yield keys, key
+    triangle = development.get("triangle")
+    if not triangle:
+        return
+    if isinstance(triangle, str):
+        yield development, "triangle"
+    elif "path" in triangle:
+        yield triangle, "path"
+    else:
+        for measure, file in triangle.items():
+            yield (triangle, measure) if isinstance(file, str) else (file, "path")
 
 
 def _rebase_path(path: str, old_folder: Path, new_folder: Path) -> str:

@@ -108,6 +108,7 @@ class DailyFactors:
         return np.asarray(means.round(_FACTOR_DECIMALS))
 
     def _over_spans(self, cumulative: Array) -> Array:
+        """Return the total over each span of days, given the running totals of some daily values."""
         return np.asarray(cumulative.take(self._stop) - cumulative.take(self._start))
 
     def spread_claims(self, claims: Array) -> Array:
@@ -145,8 +146,8 @@ class DailyFactors:
     def trend_time(self, claims: Array) -> Array:
         """Return the mean calendar time of the losses that should have been reported, given each span's `claims`.
 
-        If the development is known only by year, a loss counts at the mean time of its accident year. Otherwise the
-        fall in maturity within the latest year would be read as a trend.
+        If the development is known only by year, a loss counts at the mean time of its accident year. At its own
+        date, the fall in maturity within the latest year would be read as a trend.
         """
         time = self.time - self.time[0]
         if self._year_end is not None:

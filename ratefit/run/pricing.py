@@ -151,10 +151,8 @@ def run_rate_impact(
 def _off_level_notices(results: RunResults, column: str) -> Iterator[Notice]:
     """Yield a notice if a column has the premiums as they were charged, before the config's rate changes."""
     indication = (results.record.config.get("indication") if results.stored_record else None) or {}
-    if indication.get("rate_changes") and column in (
-        indication.get("annual_premium"),
-        indication.get("earned_premium"),
-    ):
+    premium_columns = (indication.get("annual_premium"), indication.get("earned_premium"))
+    if indication.get("rate_changes") and column in premium_columns:
         yield notice(
             "premium-not-on-level",
             f"The rate change is applied to {quoted(column)} as it was charged, whereas an indicated change is to "

@@ -22,9 +22,8 @@ from ratefit.notices import Notice, notice
 _DETAILS = ["amount", "day", "reported", "booked", "dates"]  # Two claims of one policy agree in these only by chance.
 _SIGNIFICANCE = 1e-3
 _MAX_FALL_IN_COST = 0.05  # Reserves are seldom released by more than this share of the whole cost.
-_MIN_SHARE_OF_EARLIER = (
-    0.5  # Dated rows whose latest amounts fall below this share of the earlier ones are transactions.
-)
+# Dated rows whose latest amounts fall below this share of the earlier ones are transactions.
+_MIN_SHARE_OF_EARLIER = 0.5
 _MIN_CLAIMS_TO_COMPARE = 50
 _TRANSACTION_NAME = r"\b(change|movement|mvt|delta|increment\w*|transaction|txn)\b"
 

@@ -15,10 +15,10 @@ from ratefit.rate_level.development.factors import Development
 from ratefit.rate_level.development.triangle import CLAIMS, COST, MEASURE_NAMES, Triangle
 
 _MAX_LAST_LINK = 0.01  # Claims that still grow by more than this share at a triangle's last age have a tail.
-_SAME_COST, _SIMILAR_COST, _OTHER_COST = 0.01, 0.1, 0.15  # gaps between a triangle's cell and the book's cost
-# Cover before the first booking lacks claims if it has under this share of those that it expects, and expects this
-# many.
-_MIN_SHARE_OF_EXPECTED, _MIN_EXPECTED_CLAIMS = 0.6, 50
+# A triangle's cell and the book's losses are the same, are similar, or differ, by these relative gaps.
+_SAME_COST, _SIMILAR_COST, _OTHER_COST = 0.01, 0.1, 0.15
+_MIN_SHARE_OF_EXPECTED = 0.6  # Cover with under this share of its expected claims is missing some.
+_MIN_EXPECTED_CLAIMS = 50  # With fewer, such a shortfall could be chance.
 
 
 def development_notices(

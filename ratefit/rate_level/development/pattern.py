@@ -53,7 +53,7 @@ def development_pattern(
     relative_maturity = {measure: _relative_maturity(quarters[measure].share, exposure) for measure in yearly}
     is_uneven = np.abs(relative_maturity[COST] - 1) > _MAX_MATURITY_GAP
     if sources[COST] not in measured:
-        # An assumed pattern overrules a factor only where that is plainly wrong.
+        # An assumed pattern is weak evidence, so it corrects only a latest year whose exposure stops early.
         stops_early = times[exposure_by_day > 0].max() < years.end - _MIN_EARLY_STOP
         is_uneven &= stops_early & (np.arange(year_count) == 0)
     shares = {}
@@ -65,7 +65,8 @@ def development_pattern(
     for measure in _PER_CLAIM_MEASURES:
         by_quarter = shares[CLAIMS] / shares[measure]
         if sources[measure] not in measured and years.is_calendar:
-            by_quarter = np.ones_like(by_quarter)  # Only then is each year's total exact without its amounts.
+            # The amounts by quarter are not known here, so only a flat factor gives exactly the year's total.
+            by_quarter = np.ones_like(by_quarter)
         # The scale is set so that each year's total is developed by exactly the year's factor.
         scale = yearly[CLAIMS] / yearly[measure] / _mean(by_quarter, quarters[measure].emerged.clip(min=0))
         per_claim.append(by_quarter * scale[:, None])
