@@ -34,6 +34,13 @@ RATE_CHANGES = 1_000  # also the changes of a trend
 TERM_MONTHS = 120  # also the months in force
 TREND_YEARS = 20  # from the end of the data to the effective date
 
+# Selected rates
+SELECTIONS = 1_000
+ZONES = 100
+TARIFF_ROWS = 500_000  # of a simple tariff file
+TABLE_CELLS = 1_000_000  # of a typed two-way table, or of a table that is averaged over protected variables
+REPORT_TEXT = 20_000  # characters of a title, of notes or of a reason
+
 # Bonus-malus tables and scales
 YEARS = 100
 TABLE_CLAIMS = 1_000

@@ -216,6 +216,7 @@ OTHER_CODES = {
     "no-double-lift": _WARNING,
     "premium-column-clash": _WARNING,
     "flat-term-left-out": _INFO,
+    "export-edited": _INFO,
     "sql-needs-typed-columns": _WARNING,
     # Experience rating
     "fitted-to-cells": _WARNING,

@@ -59,6 +59,7 @@ class ReadPlan:
     possible_end_columns: tuple[str, ...] = ()  # dates that are named like a cancellation, and are not under `to`
     possible_recovery_columns: tuple[str, ...] = ()  # amounts that are named as recoveries, and are not under `amount`
     start_column: str | None = None  # the start of cover, if the latest year's claims are to be checked by it
+    has_listed_levels: bool = False  # the levels are those of a tariff's tables, so a message speaks of no fit
 
     @property
     def rating_columns(self) -> list[str]:

@@ -49,6 +49,7 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
     """
     roles = plan.roles
     checker = BlockChecker(cells, roles, among, plan.refuse_unseen)
+    checker.has_listed_levels = plan.has_listed_levels
     block = checker.block
     select_rows(checker)
     _check_defects_in_use(checker, plan)

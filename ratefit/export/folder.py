@@ -22,7 +22,9 @@ from ratefit.plan.columns import FittedFile
 from ratefit.plan.loadings import GROSS_PREMIUM
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.store.formats.document import FORMAT_VERSION
+from ratefit.store.formats.export_folder import EXPORT_FILE, PLAN_FILE, SQL_FILE
 from ratefit.store.formats.plan_file import dump_plan
+from ratefit.store.run_folder import sha256
 from ratefit.store.tables import json_bytes
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.version import __version__
@@ -45,11 +47,13 @@ def export_files(
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
     serious_notices: Sequence[Notice],
+    fitted_claims: float | None,
 ) -> dict[str, bytes]:
     """Return the content of each file of an export, keyed by its path.
 
     `rounding` gives a number of decimals for the relativities, and the book whose total premium must stay the same.
-    `serious_notices` are those of the fit, which the README and `export.json` list.
+    `serious_notices` are those of the fit, which the README and `export.json` list. `fitted_claims` tells a later
+    `monitor` how uncertain the rates are.
     """
     progress("Tabulating the tariff")
     plan = fitted_plan.plan
@@ -94,15 +98,17 @@ def export_files(
         "from_plan_file": not fitted_plan.tariffs,
         "adjustments": [escape_controls(adjustment.describe()) for adjustment in plan.adjustments],
     }
-    return {
-        "tariff.sql": tariff_sql(exported, heading, plan.loadings).encode(),
+    files = {
+        SQL_FILE: tariff_sql(exported, heading, plan.loadings).encode(),
         "quotes.csv": csv_from_lists(quote_rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
         **_loadings_file(plan),
         "README.txt": _readme(exported, tables, readme_fields).encode(),
-        "plan.json": dump_plan(plan),
-        "export.json": json_bytes({"format_version": FORMAT_VERSION, **metadata}),
+        PLAN_FILE: dump_plan(plan),
     }
+    metadata["fitted_claims"] = fitted_claims
+    metadata["sha256"] = {name: sha256(content) for name, content in files.items()}  # These show which file is edited.
+    return files | {EXPORT_FILE: json_bytes({"format_version": FORMAT_VERSION, **metadata})}
 
 
 def _average_loss_dates(plan: RatingPlan) -> list[str]:

@@ -26,11 +26,10 @@ from ratefit.export.table_rows import (
 )
 from ratefit.io.parse.dates import iso_date
 from ratefit.plan.columns import InputColumn
-from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
+from ratefit.plan.part import PRODUCT, SUM, VALUE_COLUMN_BY_COMBINE, Part
 from ratefit.plan.rate_table import RateTable, TableKey
 from ratefit.terms.lookup import AreaMap
 
-_VALUE_COLUMN_BY_COMBINE = {PRODUCT: "relativity", SUM: "addition", ZERO_SHARE: "log_odds"}
 _INDEX_COLUMNS = ("peril", "part", "table", "key", "column", "read_as", "match", "empty")
 _MAX_ROWS_BY_LABEL = 100_000  # above this, a two-way table lists classes of labels, and not each label
 _MAX_FILE_STEM_LENGTH = 60
@@ -83,7 +82,7 @@ class CsvTables:
 
     def _add_rate_table(self, peril_name: str, part: Part, table: RateTable) -> None:
         """Add a rate table's file, any files of its areas and classes, and its rows of the index."""
-        headings = table_headings(table, [_VALUE_COLUMN_BY_COMBINE[part.combine], *_drift_columns(len(table.drifts))])
+        headings = table_headings(table, [VALUE_COLUMN_BY_COMBINE[part.combine], *_drift_columns(len(table.drifts))])
         name_words = [peril_name, "" if part.name == "premium" else part.name, table.name]
         is_one_way = len(table.dimensions) == 1
         headed_keys = list(zip(table.keys, headings.keys, strict=True))

@@ -76,7 +76,7 @@ class AverageCost(Adjustment, frozen=True):
     amount: _PositiveNumber
 
     def apply(self, rates: PerilRates) -> PerilRates:
-        if rates.severity:
+        if rates.severity or rates.premium_is_cost:
             raise RatefitError("an average cost cannot be combined with a severity model. Use a `factor` instead.")
         if rates.average_cost != 1:
             raise RatefitError(
@@ -138,15 +138,16 @@ class Rounding(Adjustment, frozen=True):
                 "the relativities cannot be rounded, because some are huge and others tiny, and they cancel "
                 "(separation).\nMerge the levels that have no claims with `groups`, or export the tariff unrounded."
             )
-        return replace(part, tables=tuple(self._round_table(table, part.combine) for table in part.tables))
+        return replace(part, tables=tuple(self.round_table(table, part.combine) for table in part.tables))
 
-    def _round_table(self, table: RateTable, combine: str) -> RateTable:
+    def round_table(self, table: RateTable, combine: str = PRODUCT) -> RateTable:
+        """Return a table rounded within its bounds, or raise if a relativity would be 0. A formula stays as it is."""
         if table.polynomials:
             return table
-        values = table.values.round(self.decimals) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
-        if combine == PRODUCT and 0 in values:
+        rounded = table.rounded(self.decimals)
+        if combine == PRODUCT and 0 in rounded.values:
             raise RatefitError(f"a relativity of {quoted(table.name)} would be rounded to 0. Keep more digits.")
-        return replace(table, values=values)
+        return rounded
 
 
 AnyAdjustment = Annotated[

@@ -16,6 +16,7 @@ PRODUCT = "product"  # b x prod(t)
 SUM = "sum"  # b + sum(t)
 ZERO_SHARE = "zero share"  # 1 / (1 + exp(b + sum(t))), which is one minus the zero share
 EXPONENTIAL = "exponential of sum"  # exp(b + sum(t)), for relativities too large or too small to hold as numbers
+VALUE_COLUMN_BY_COMBINE = {PRODUCT: "relativity", SUM: "addition", ZERO_SHARE: "log_odds"}  # in an export's tables
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """This module holds the rates of one peril: its claim frequency, its severity, and the premium that they give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
 from ratefit.plan.columns import ColumnReading
 from ratefit.plan.part import EXPONENTIAL, PRODUCT, Part, multiply_parts
+from ratefit.plan.rate_table import RateTable
 from ratefit.terms.base import Term
 
 
@@ -65,13 +66,15 @@ class PerilRates:
         average_cost: The cost of a claim, where there is no severity. Only an adjustment sets it.
         load: The product of all factors on the premium as a whole. Only an adjustment sets it.
         premium: The premium's own tables, if an adjustment such as rounding has made the premium differ from
-            frequency x severity x load.
+            frequency x severity x load. A tariff that was read from its tables has only these, and no `frequency`.
+        premium_offsets: The columns that multiply the premium, where there is no `frequency`.
+        premium_is_cost: Whether the premium is an amount and not a number of claims, where there is no `frequency`.
     """
 
     name: str
     reading: ColumnReading
     variables: Mapping[str, Term]
-    frequency: ComponentRates
+    frequency: ComponentRates | None
     severity: ComponentRates | None = None
     observed: tuple[ObservedCells, ...] = ()
     base_levels: Mapping[str, str] = field(default_factory=dict)
@@ -79,6 +82,8 @@ class PerilRates:
     average_cost: float = 1.0
     load: float = 1.0
     premium: tuple[Part, ...] | None = None
+    premium_offsets: tuple[str, ...] = ()
+    premium_is_cost: bool = False
 
     @property
     def roles(self) -> ColumnRoles:
@@ -91,22 +96,37 @@ class PerilRates:
 
     @property
     def components(self) -> list[ComponentRates]:
-        return [self.frequency, self.severity] if self.severity else [self.frequency]
+        return [component for component in (self.frequency, self.severity) if component]
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether the premium is an amount. If not, it is a claim frequency."""
+        return self.severity is not None or self.average_cost != 1 or self.premium_is_cost
 
     @property
     def offsets(self) -> list[str]:
         """The columns that multiply the premium. An offset of both components is listed twice."""
-        return [component.offset for component in self.components if component.offset]
+        return [*(component.offset for component in self.components if component.offset), *self.premium_offsets]
 
     @np.errstate(all="ignore")
     def rates(self, covariates: Covariates, offsets: Mapping[str, Array] = {}) -> PolicyRates:
         """Return each policy's rates. An offset that is not in `offsets` is taken as 1."""
-        frequency = self.frequency.rate(covariates, offsets)
+        frequency = self.frequencies(covariates, offsets)
         severity = self.severity.rate(covariates, offsets) if self.severity else self.average_cost
         if self.premium is None:
             return PolicyRates(frequency, severity, self.load, frequency * severity * self.load)
-        premium = rate_from_parts(self.premium, [offsets.get(column, 1.0) for column in self.offsets], covariates)
+        premium = self.premiums(covariates, offsets)
         return PolicyRates(frequency, severity, premium / (frequency * severity), premium)
+
+    def frequencies(self, covariates: Covariates, offsets: Mapping[str, Array] = {}) -> Array:
+        """Return each policy's claim frequency, which is NaN if the rates have none."""
+        return self.frequency.rate(covariates, offsets) if self.frequency else np.full(len(covariates), np.nan)
+
+    def premiums(self, covariates: Covariates, offsets: Mapping[str, Array] = {}) -> Array:
+        """Return each policy's premium alone, or NaN where it has none."""
+        if self.premium is None:
+            return self.rates(covariates, offsets).premium
+        return rate_from_parts(self.premium, [offsets.get(column, 1.0) for column in self.offsets], covariates)
 
     def premium_parts(self) -> tuple[Part, ...]:
         """Return the parts whose product is the premium, with the frequency and severity merged where possible.
@@ -132,13 +152,46 @@ class PerilRates:
     def scaled(self, factor: float, component: Component | None = None) -> "PerilRates":
         """Return rates whose premium is `factor` times as large. The factor goes into `component`, or else the load."""
         rates = replace(self, premium=None if self.premium is None else _scale_parts(self.premium, factor))
-        if component is None:
+        if component is None or self.frequency is None:
             return replace(rates, load=self.load * factor)
         if component is Component.FREQUENCY:
             return replace(rates, frequency=self.frequency.scaled(factor))
         if self.severity is None:
             return replace(rates, average_cost=self.average_cost * factor)
         return replace(rates, severity=self.severity.scaled(factor))
+
+    def with_parts(self, change: Callable[[tuple[Part, ...]], tuple[Part, ...]]) -> "PerilRates":
+        """Return the rates with a function applied to the parts of the frequency, the severity and the premium."""
+        return replace(
+            self,
+            frequency=self.frequency and replace(self.frequency, parts=change(self.frequency.parts)),
+            severity=self.severity and replace(self.severity, parts=change(self.severity.parts)),
+            premium=self.premium and change(self.premium),
+        )
+
+    def with_tables(self, change: Callable[[RateTable], RateTable]) -> "PerilRates":
+        """Return the rates with a function applied to each of their tables."""
+        return self.with_parts(
+            lambda parts: tuple(replace(part, tables=tuple(map(change, part.tables))) for part in parts)
+        )
+
+    def with_reading(self, reading: ColumnReading) -> "PerilRates":
+        """Return the same rates, for columns that are read in another way."""
+        return replace(self, reading=reading).with_tables(lambda table: table.with_reading(reading))
+
+    def premium_only(self) -> "PerilRates":
+        """Return the premium's own tables, without the frequency and the severity that they came from."""
+        return PerilRates(
+            self.name,
+            self.reading,
+            self.rating_variables,
+            frequency=None,
+            observed=tuple(cells for cells in self.observed if set(cells.factors) <= set(self.rating_variables)),
+            base_levels=self.base_levels,
+            premium=self.premium_parts(),
+            premium_offsets=tuple(self.offsets),
+            premium_is_cost=self.has_cost,
+        )
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ polynomial in them.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,11 +15,13 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.records import UNSEEN, Covariates
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.plan.columns import ColumnReading, InputColumn
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.lookup import LevelLookup
 
 NO_ROW = -1  # the row of a level that has no rate
+BOUND_TOLERANCE = 1e-13  # the share by which floating-point error may take a relativity past a bound
 _LINEAR_COEFFICIENT_COUNT = 2
 _CUBIC_COEFFICIENT_COUNT = 4
 
@@ -31,6 +33,13 @@ class TableKey:
     term: Term
     row_by_code: Array  # indexed by level code; the last entry is for a new level, whose code is UNSEEN (-1)
     reading: ColumnReading
+    zone_by_row: Sequence[str] = ()  # the name of each row's zone, if the levels are grouped into zones
+
+    @classmethod
+    def with_row_per_level(cls, term: Term, reading: ColumnReading, prices_new_levels: bool) -> "TableKey":
+        """Return a key whose rows are the level codes, followed by a row for a new level if that is priced."""
+        new_level_row = term.code_count if prices_new_levels else NO_ROW
+        return cls(term, np.append(np.arange(term.code_count), new_level_row), reading)
 
     def row(self, code: int | None) -> int:
         """Return the row of a level code. The code None, for a value that is refused, has `NO_ROW`."""
@@ -138,6 +147,7 @@ class RateTable:
             polynomial, with powers from 0 up. In a `PRODUCT` part, a polynomial gives the log of the relativity.
         drifts: An array shaped like `values` for each null direction. See `Part`.
         has_fixed: Whether the user fixed any of the values.
+        bounds: The selected minimum and maximum of each cell's relativity, of shape (2, cells), or None for no bounds.
     """
 
     name: str
@@ -147,6 +157,7 @@ class RateTable:
     values: Array
     drifts: tuple[Array, ...] = ()
     has_fixed: bool = False
+    bounds: Array | None = None
 
     @property
     def dimensions(self) -> list[TableKey | PiecewisePolynomial]:
@@ -155,6 +166,40 @@ class RateTable:
     @property
     def variables(self) -> frozenset[str]:
         return frozenset(dimension.term.name for dimension in self.dimensions)
+
+    def with_reading(self, reading: ColumnReading) -> "RateTable":
+        keys = tuple(replace(key, reading=reading) for key in self.keys)
+        polynomials = tuple(PiecewisePolynomial.from_term(polynomial.term, reading) for polynomial in self.polynomials)
+        return replace(self, keys=keys, polynomials=polynomials)
+
+    def relativities(self, covariates: Covariates) -> Array:
+        """Return each policy's relativity from a table of a product, or NaN where it has none."""
+        if self.polynomials:
+            return np.exp(self.evaluate(self.values, covariates))
+        return self.by_class(self.values, covariates).take(covariates.class_by_row)
+
+    def cell_by_row(self, covariates: Covariates) -> Array:
+        """Return the index in `cells` of each policy, or -1 for one that the table does not list."""
+        if not self.keys:
+            return np.zeros(len(covariates), dtype=np.intp)
+        return self.find_cells(covariates).take(covariates.class_by_row)
+
+    def rounded(self, decimals: int) -> "RateTable":
+        """Return the table with each value at the nearest multiple of 10^-decimals that lies within its bounds."""
+        values = self.values.round(decimals) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+        if self.bounds is None:
+            return replace(self, values=values)
+        lower, upper = self.bounds
+        scale = 10.0**decimals
+        lowest = np.ceil(lower * scale * (1 - BOUND_TOLERANCE)) / scale
+        highest = np.floor(upper * scale * (1 + BOUND_TOLERANCE)) / scale
+        if (is_impossible := (lowest > highest) & ~np.isnan(values)).any():
+            cell = int(is_impossible.argmax())
+            raise RatefitError(
+                f"a relativity of {quoted(self.name)} must be from {lower[cell]:.6g} to {upper[cell]:.6g}, and no "
+                f"number with {counted(decimals, 'decimal')} is. Keep more digits, or widen its bounds."
+            )
+        return replace(self, values=np.clip(values, lowest, highest))
 
     def labels(self) -> Iterator[list[str]]:
         """Yield, for each cell, the label of its row in each key."""
@@ -169,15 +214,15 @@ class RateTable:
         """
         if not self.keys:
             return np.broadcast_to(cell_values, (classes.class_count, *cell_values.shape[1:]))
-        return _append_nan_cell(cell_values).take(self._find_cells(classes), axis=0)
+        return _append_nan_cell(cell_values).take(self.find_cells(classes), axis=0)
 
     def evaluate(self, cell_values: Array, covariates: Covariates) -> Array:
         """Return each policy's value, with any polynomials evaluated. `cell_values` is `values` or one of `drifts`."""
-        cell = self._find_cells(covariates).take(covariates.class_by_row) if self.keys else 0
+        cell = self.cell_by_row(covariates) if self.keys else 0
         positions = [polynomial.locate(covariates) for polynomial in self.polynomials]
         return _horner(_append_nan_cell(cell_values), (cell,), positions)
 
-    def _find_cells(self, classes: Covariates) -> Array:
+    def find_cells(self, classes: Covariates) -> Array:
         """Return the index in `cells` of each risk class, or -1 for a class that the table does not list."""
         if len(self.keys) == 1:
             (key,) = self.keys

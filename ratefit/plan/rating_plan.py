@@ -36,6 +36,10 @@ class RatingPlan:
         """Return the plan with further adjustments, which apply after the existing ones."""
         return replace(self, adjustments=(*self.adjustments, *adjustments))
 
+    def premium_only(self) -> "RatingPlan":
+        """Return a plan that charges the same, and has only the premium's own tables and no adjustments."""
+        return RatingPlan(self.name, self.adjusted.map(PerilRates.premium_only), loadings=self.loadings)
+
     @property
     def variables(self) -> dict[str, Term]:
         """The rating variables and control variables of all perils."""
@@ -49,7 +53,7 @@ class RatingPlan:
     @property
     def has_cost(self) -> bool:
         """Whether every peril has a severity or an average cost. If not, the "premium" is a claim frequency."""
-        return all(rates.severity or rates.average_cost != 1 for rates in self.adjusted.values())
+        return all(rates.has_cost for rates in self.adjusted.values())
 
     @property
     def has_controls(self) -> bool:

@@ -39,12 +39,12 @@ def sum_over_perils(prices_by_peril: Mapping[str, Mapping[str, Array]]) -> dict[
     """
     perils = list(prices_by_peril.values())
     totals = {name: np.sum([prices[name] for prices in perils], axis=0) for name in perils[0]}
-    # A policy without a peril's cover has a frequency of 0 and no severity.
-    premium_before_load = np.sum(
-        [np.where(prices["frequency"] == 0, 0, prices["frequency"] * prices["severity"]) for prices in perils], axis=0
-    )
-    totals["severity"] = premium_before_load / totals["frequency"]
-    totals["load"] = totals["premium"] / premium_before_load
+    if "severity" in totals:
+        # A policy without a peril's cover has a frequency of 0 and no severity.
+        costs = [np.where(prices["frequency"] == 0, 0, prices["frequency"] * prices["severity"]) for prices in perils]
+        premium_before_load = np.sum(costs, axis=0)
+        totals["severity"] = premium_before_load / totals["frequency"]
+        totals["load"] = totals["premium"] / premium_before_load
     if "experience_factor" in totals:
         totals["experience_factor"] = totals["experience_premium"] / totals["premium"]
     return totals | dict(zip(premium_columns(prices_by_peril), (prices["premium"] for prices in perils), strict=True))

@@ -112,8 +112,9 @@ class Rater:
         if self.rates.severity:
             columns |= dict(zip(COST_COLUMNS, (np.asarray(severity), np.asarray(load)), strict=True))
         unpriced = unpriced_value(checked)
+        zero_without_cover = _ZERO_WITHOUT_COVER if self.rates.frequency else ("premium",)
         return {
-            name: np.where(checked.is_used, values, unpriced if name in _ZERO_WITHOUT_COVER else np.nan)
+            name: np.where(checked.is_used, values, unpriced if name in zero_without_cover else np.nan)
             for name, values in columns.items()
         }
 
@@ -122,7 +123,7 @@ class Rater:
         prices = self.prices(checked, records)
         is_unpriced = np.isnan(prices["premium"])
         rows_by_reason = {"no rate": int((is_unpriced & checked.is_used).sum())} | checked.set_aside
-        if self.rates.frequency_range:
+        if self.rates.frequency and self.rates.frequency_range:
             lowest, highest = self.rates.frequency_range
             frequency = prices["frequency"] / records.offset(self.rates.frequency.offset)
             is_extreme = (frequency < lowest / _EXTREME_RATE_FACTOR) | (frequency > highest * _EXTREME_RATE_FACTOR)
@@ -245,7 +246,8 @@ def pricing_read_plan(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
     """Return the plan for reading a file to be priced at these rates. `by_policy` also reads the policy number."""
     roles = rates.roles.for_pricing()
     roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
-    return ReadPlan(roles, rates.rating_variables, tuple(dict.fromkeys(rates.offsets)), refuse_unseen=True)
+    offsets = tuple(dict.fromkeys(rates.offsets))
+    return ReadPlan(roles, rates.rating_variables, offsets, refuse_unseen=True, has_listed_levels=not rates.frequency)
 
 
 def unseen_cell_faults(rates: PerilRates, checked: CheckedBlock, records: Records) -> Faults:

@@ -202,7 +202,8 @@ def export_run(results: RunResults, model: str | None, digits: int | None, outpu
     fitted_plan = select_plan(results, model)
     serious_notices = _repeat_serious_notices(results, fitted_plan)
     rounding = None if digits is None else (int(digits), fitted_book(results))
-    files = export_files(fitted_plan, results.fit_id if results.stored_record else None, rounding, serious_notices)
+    fit_id = results.fit_id if results.stored_record else None
+    files = export_files(fitted_plan, fit_id, rounding, serious_notices, results.claim_count)
     return results.write_export(files, output)
 
 

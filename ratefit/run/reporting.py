@@ -20,7 +20,7 @@ from ratefit.report.plots.background import background_plotting
 from ratefit.run.each_peril import check_frequency_names, on_each_peril
 from ratefit.run.indication import indicate_run
 from ratefit.run.plans import select_plan
-from ratefit.store.opening import open_run_or_model
+from ratefit.store.opening import open_tariff
 from ratefit.store.results import PerilResults, RunResults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.tariff.model_choice import check_model_name
@@ -96,7 +96,7 @@ def _reopen_current_plan(results: RunResults, impact_summary: Mapping[str, Any])
     """Return the plan of the run that an impact was measured against, or None if that run has moved or changed."""
     if impact_summary["against_folder"]:
         with suppress(RatefitError), prefix_messages(argument("against_run")):
-            current_run = open_run_or_model(_require_folder(results) / impact_summary["against_folder"])
+            current_run = open_tariff(_require_folder(results) / impact_summary["against_folder"])
             if current_run.fit_id == impact_summary["against_fit"]:
                 return select_plan(current_run, None)
     return None

@@ -22,7 +22,7 @@ from ratefit.parallel.context import job_executor, make_executor, use_executor
 from ratefit.run.sources import NewData, scoring_source
 from ratefit.store.corrections import copy_fit_table
 from ratefit.store.locations import config_output_folder
-from ratefit.store.opening import open_run_or_model
+from ratefit.store.opening import open_tariff
 from ratefit.store.results import RunResults
 from ratefit.wording import argument
 
@@ -419,7 +419,7 @@ def _resolve_run(run: Run | PathArgument) -> RunResults:
         return run._results
     if not isinstance(run, str | os.PathLike):
         raise RatefitError(f"A run is a ratefit.Run or a path, not {type(run).__name__}.")
-    return open_run_or_model(Path(run).expanduser())
+    return open_tariff(Path(run).expanduser())
 
 
 def _as_path(path: PathArgument | None) -> Path | None:

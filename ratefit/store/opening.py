@@ -5,8 +5,10 @@ and the folder is read again if the two copies differ.
 """
 
 import os
+import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -15,6 +17,7 @@ from ratefit.component import Component
 from ratefit.datasets.run_record import NoticeRecord, RunRecord
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
+from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, warn_of
 from ratefit.store import run_folder
 from ratefit.store.formats.document import damaged_file_error, parse_document
@@ -26,9 +29,11 @@ from ratefit.store.results import BookResults, PerilResults, PlanResults, RunRes
 from ratefit.store.run_folder import RUN_FILE, Manifest, sha256
 from ratefit.store.run_output import config_digest, is_unchanged_run_file, read_stored
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.terms.base import Declaration
 
 _MAX_READ_ATTEMPTS = 20
 _RETRY_SECONDS = 0.05
+_TABLE_FILE_NAME = re.compile(r"\.(csv|tsv|txt|dat|xls[xmb]?|ods|parquet|gz|zip|bz2|xz|zst)$", re.IGNORECASE)
 
 
 def open_results(folder: Path, families: Iterable[Family] = ()) -> RunResults:
@@ -64,19 +69,38 @@ def open_model(file: Path, families: Iterable[Family] = ()) -> RunResults:
     return PerilResults(None, tariffs={tariff.name: tariff})
 
 
-def open_run_or_model(path: Path) -> RunResults:
-    """Return the results that a path names: a run folder, the run of a config, a model file or a rating plan."""
+def open_tariff(
+    path: Path, reading: DataSpec | None = None, declarations: Mapping[str, Declaration] = {}
+) -> RunResults:
+    """Return what a path names: a run, the run of a config, a model file, a rating plan, an export or a tariff file.
+
+    `reading` and `declarations` apply only to a tariff file.
+    """
     if path.suffix.lower() == ".json" and path.is_file():
         return open_model(path)
-    return open_results(find_run(path))
+    return open_rates(path, reading, declarations) or open_results(find_run(path))
+
+
+def open_rates(
+    path: Path, reading: DataSpec | None = None, declarations: Mapping[str, Declaration] = {}
+) -> PlanResults | None:
+    """Return the rates in an export folder or a simple tariff file, or None if the path is neither."""
+    from ratefit.store.formats.export_folder import is_export, read_export
+    from ratefit.store.formats.tariff_file import read_tariff_file
+
+    if is_export(path) and not (path / RUN_FILE).is_file():
+        plan, fitted_claims = read_export(path)
+        return PlanResults(None, plan=plan, file=path, fitted_claims=fitted_claims)
+    if _TABLE_FILE_NAME.search(path.name) and not path.is_dir():
+        spec = replace(reading or DataSpec(), path=str(path), folder=Path())
+        return PlanResults(None, plan=read_tariff_file(spec, declarations), file=path)
+    return None
 
 
 def _missing_run_message(folder: Path) -> str:
     """Return the error message for a path that has no `run.json`."""
     if folder.suffix.lower() == ".json" and not os.path.exists(folder):
         return f"There is no file {folder}. Check its path."
-    if os.path.isfile(folder / "plan.json"):
-        return f"{folder} is an export, and not a run. To price with it, name {folder / 'plan.json'}."
     return f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first."
 
 

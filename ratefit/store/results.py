@@ -53,6 +53,14 @@ class RunResults(RunOutput):
         return Loadings.from_settings(self.record.config)
 
     @property
+    def claim_count(self) -> float | None:
+        """The number of claims that the rates were fitted to, or None if that is not known."""
+        return sum(peril.selected_tariff.model.statistics.actual_claims for peril in self.perils.values())
+
+    def _loading_facts(self) -> list[object]:
+        return [self.loadings.model_dump(exclude_defaults=True)] if self.loadings else []
+
+    @property
     def model_names(self) -> list[str]:
         """The names of the frequency models of all perils, each once."""
         return list(dict.fromkeys(name for peril in self.perils.values() for name in peril.tariffs))
@@ -153,7 +161,7 @@ class PerilResults(RunResults):
             facts += [rounded.tolist(), figures, tariff.controls]
             if tariff.cost:
                 facts.append(f"{tariff.cost.severity.name} {tariff.load:.7g}")
-        return [*facts, *filter(None, [self.loadings and self.loadings.describe()])]
+        return [*facts, *self._loading_facts()]
 
     def _class_columns(self) -> Mapping[str, bool]:
         return ClassColumns(self.tariffs.values()).holds_text
@@ -209,7 +217,7 @@ class BookResults(RunResults):
 
     def _identifying_facts(self) -> list[object]:
         facts: list[object] = [(name, peril.fit_id) for name, peril in self.members.items()]
-        return [*facts, *filter(None, [self.loadings and self.loadings.describe()])]
+        return [*facts, *self._loading_facts()]
 
     def _class_columns(self) -> Mapping[str, bool]:
         return dict.fromkeys(self._class_titles().values(), True)
@@ -229,14 +237,19 @@ class BookResults(RunResults):
 
 @dataclass(eq=False, kw_only=True)
 class PlanResults(RunResults):
-    """A rating plan that was opened on its own. It has no fitted models, no tables and no folder."""
+    """A rating plan, an export or a tariff file. It has no fitted models, no tables and no folder."""
 
     plan: RatingPlan
     file: Path
+    fitted_claims: float | None = None  # the number of claims that the rates were fitted to, if that is known
 
     @property
     def perils(self) -> ByPeril[PerilResults]:
         return ByPeril({}, is_split=False)
+
+    @property
+    def claim_count(self) -> float | None:
+        return self.fitted_claims
 
     @property
     def model_names(self) -> list[str]:

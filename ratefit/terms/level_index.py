@@ -107,7 +107,7 @@ class BlockLabels:
 
     def warn_of_substitute_rate(self, new_labels: Sequence[str]) -> None:
         """Warn that these new labels take the rate of the level `unseen`."""
-        problem = f"a level that the fit did not see takes the rate of {quoted(self._index.unseen)}"
+        problem = f"{self._rows.new_level_phrase} takes the rate of {quoted(self._index.unseen)}"
         advice = f"Such levels include {list_examples(new_labels)}."
         self._rows.add_notice("new-level", self._column, self.rows_with(new_labels), problem, advice)
 
@@ -120,10 +120,17 @@ class BlockLabels:
                 suggestion = suggest_name(lookalike, [lookalike])
             else:
                 suggestion = suggest_name(level, self._index.level_codes)
-            advice = f"{suggestion} Recode it, or refit on data that has it."
-            if suggest_unseen_key and not lookalike:
-                advice += " The key `unseen` names a level whose rate new ones take."
-            problem = f"the level {quoted(level)} was not seen in the fit"
+            if self._rows.has_listed_levels:
+                problem = f"the tariff has no rate for {quoted(level)}"
+                advice = (
+                    f"{suggestion} Add a row to the tariff, or correct the cell. A band of numbers needs `from` and "
+                    "`to`, and the level `(any other)` prices every label that has no row."
+                )
+            else:
+                problem = f"the level {quoted(level)} was not seen in the fit"
+                advice = f"{suggestion} Recode it, or refit on data that has it."
+                if suggest_unseen_key and not lookalike:
+                    advice += " The key `unseen` names a level whose rate new ones take."
             self._rows.add_fault(self._column, self.rows_with([label]), problem, advice)
 
 

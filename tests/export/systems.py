@@ -1,4 +1,4 @@
-"""An export's premiums for some policies: on three databases, and by a separate program from its tables."""
+"""An export's premiums for some policies: on three databases, by a separate program from its tables, and read back."""
 
 import os
 import sqlite3
@@ -13,13 +13,17 @@ import pandas as pd
 import psycopg
 import pytest
 
+import ratefit
+
 DATABASES = ["sqlite", "duckdb", "postgres"]
-SYSTEMS = [*DATABASES, "tables"]
+SYSTEMS = [*DATABASES, "tables", "read back"]
 _TYPES = {"i": "BIGINT", "f": "DOUBLE PRECISION", "b": "BOOLEAN", "M": "DATE"}
 
 
 def premiums(system, folder, policies):
     policies = policies.reset_index(drop=True)
+    if system == "read back":
+        return _read_back(ratefit.load(folder), policies.assign(place=1))
     if system == "tables":
         policies.assign(place=1).to_csv("policies for tables.csv", index=False)
         program = [
@@ -35,6 +39,17 @@ def premiums(system, folder, policies):
     assert list(result) == [*policies, "premium"]
     assert len(result) == len(policies)
     return result.sort_values("place")["premium"].to_numpy(float)
+
+
+def _read_back(tariff, policies):
+    """The premiums of `predict`, with NaN for each policy that it refuses."""
+    try:
+        return tariff.predict(policies)["premium"].to_numpy(float)
+    except ratefit.RatefitError:
+        if len(policies) == 1:
+            return np.array([np.nan])
+        middle = len(policies) // 2
+        return np.append(_read_back(tariff, policies[:middle]), _read_back(tariff, policies[middle:]))
 
 
 def assert_premiums(system, folder, policies, expected):

@@ -281,7 +281,6 @@ def test_a_plan_or_an_export_that_is_named_wrongly_gets_a_remedy_that_works(simp
     BOOK.to_csv("data.csv", index=False)
     simple_plan[0].export("rates")
     refused("report", "rates/plan.json", words=["is a rating plan", "Name a run folder"])
-    refused("predict", "data.csv", "--run", "rates", words=["is an export", "rates/plan.json"])
     refused("predict", "data.csv", "--run", "nope.json", words=["There is no file nope.json"])
     refused("impact", "--run", "rates/plan.json", "--against", "age", words=["Name a file of policies"])
     assert simple_plan[0].impact(against_run="rates/plan.json").summary["against_run"] == "rates/plan.json"

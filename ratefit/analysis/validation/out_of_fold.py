@@ -174,7 +174,7 @@ def _predict_block(records: Records, tariff: FittedTariff) -> list[OutOfFoldPred
     is_averaged = np.zeros(len(records), dtype=bool)
     for component in tariff.components:
         model = component.model
-        priced = component.peril_rates.frequency.rate(records.covariates, records.offsets)
+        priced = component.peril_rates.frequencies(records.covariates, records.offsets)
         priced = priced / model.roles.exposure_per_year
         rates = np.where(model.aliased_rows(records.covariates), np.nan, [component.expected(records), priced])
         is_averaged |= np.isnan(rates).any(axis=0)

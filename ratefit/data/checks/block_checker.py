@@ -144,6 +144,7 @@ class BlockChecker:
         self.cells = cells
         self.roles = roles
         self.refuse_unseen = refuse_unseen
+        self.has_listed_levels = False  # see `ReadPlan`
         row_count = len(cells)
         constant_exposure = roles.exposure if isinstance(roles.exposure, float | int) else 1.0
         self.block = CheckedBlock(
@@ -158,6 +159,11 @@ class BlockChecker:
         self.faulted_rows: dict[str, Array] = {}
         self.failed_conditions: list[tuple[str, Array]] = []  # each condition's column, and the rows that fail it
         self.corrections = BlockCorrections()
+
+    @property
+    def new_level_phrase(self) -> str:
+        """The words for a label that is none of a variable's levels."""
+        return "a level that the tariff does not list" if self.has_listed_levels else "a level that the fit did not see"
 
     def fails_only_on(self, *columns: str) -> Array | None:
         """Return a mask of the rows that only the conditions on these columns leave out, or None if there are none."""

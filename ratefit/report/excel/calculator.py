@@ -185,6 +185,7 @@ class Calculator:
         if rates.premium is not None:
             self._write_heading(peril)
             return self._write_rate(rates.premium, rates.offsets, "Base premium", inputs)
+        assert rates.frequency is not None
         default_heading = "Frequency" if rates.severity else ""
         self._write_heading(peril or default_heading)
         formula = self._write_rate(rates.frequency.parts, [rates.frequency.offset], "Base rate", inputs)

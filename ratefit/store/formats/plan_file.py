@@ -8,6 +8,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,12 @@ def is_plan(content: bytes) -> bool:
 
 
 def dump_plan(plan: RatingPlan) -> bytes:
-    """Return the file, with a line for each adjustment and for each row of a table."""
+    """Return the file, with a line for each adjustment and for each row of a table.
+
+    If the premium has tables of its own, only those are written, since an edit to any other would change no premium.
+    """
+    if any(rates.premium for rates in plan.perils.values()):
+        plan = plan.premium_only()
     document = {
         "format_version": FORMAT_VERSION,
         "kind": PLAN_KIND,
@@ -89,8 +95,9 @@ def _dump_peril(peril: str | None, rates: PerilRates) -> dict[str, Any]:
     return {
         "peril": peril,
         "model": rates.name,
-        "frequency": _dump_component(rates.frequency),
+        "frequency": rates.frequency and _dump_component(rates.frequency),
         "severity": rates.severity and _dump_component(rates.severity),
+        **_dump_premium(rates),
         "reading": {
             "roles": to_stored(rates.roles),
             "variables": list(map(to_stored, rates.variables.values())),
@@ -105,9 +112,19 @@ def _dump_peril(peril: str | None, rates: PerilRates) -> dict[str, Any]:
     }
 
 
+def _dump_premium(rates: PerilRates) -> dict[str, Any]:
+    if rates.premium is None:
+        return {}
+    return {"premium": {"is_cost": rates.has_cost, "offsets": rates.offsets, "parts": _dump_parts(rates.premium)}}
+
+
 def _dump_component(rates: ComponentRates) -> dict[str, Any]:
     """Return the frequency or severity rates under the keys of `StoredComponent`."""
-    parts = [
+    return {"offset": rates.offset, "offset_range": rates.offset_range, "parts": _dump_parts(rates.parts)}
+
+
+def _dump_parts(parts: Sequence[Part]) -> list[dict[str, Any]]:
+    return [
         {
             "name": part.name,
             "combine": part.combine,
@@ -117,9 +134,8 @@ def _dump_component(rates: ComponentRates) -> dict[str, Any]:
             "fixed": part.has_fixed,
             "tables": list(map(_dump_table, part.tables)),
         }
-        for part in rates.parts
+        for part in parts
     ]
-    return {"offset": rates.offset, "offset_range": rates.offset_range, "parts": parts}
 
 
 def _dump_table(table: RateTable) -> dict[str, Any]:
@@ -219,17 +235,23 @@ def _read_peril(stored: StoredPeril) -> PerilRates:
     )
     if any(not variables[name].levels for interaction in observed for name in interaction.factors):
         raise ValueError("an interaction is not of factors")
-    frequency = _read_component(stored.frequency, variables, reading)
-    severity = _read_component(stored.severity, variables, reading) if stored.severity else None
-    return PerilRates(
+    rates = PerilRates(
         stored.model,
         reading,
         variables,
-        frequency,
-        severity,
-        observed,
-        stored_reading.base_levels,
-        stored_reading.frequency_range,
+        frequency=None,
+        observed=observed,
+        base_levels=stored_reading.base_levels,
+        frequency_range=stored_reading.frequency_range,
+    )
+    if stored.frequency:
+        severity = _read_component(stored.severity, variables, reading) if stored.severity else None
+        return replace(rates, frequency=_read_component(stored.frequency, variables, reading), severity=severity)
+    if stored.premium is None or stored.premium.parts[0].combine != PRODUCT:
+        raise ValueError("a peril has no rates")
+    parts = tuple(_read_part(part, variables, reading) for part in stored.premium.parts)
+    return replace(
+        rates, premium=parts, premium_offsets=tuple(stored.premium.offsets), premium_is_cost=stored.premium.is_cost
     )
 
 
@@ -248,11 +270,15 @@ def _read_component(stored: StoredComponent, variables: Mapping[str, Term], read
                 f"the part {quoted(part.name)} cannot be combined as a {part.combine}. The first part must be the "
                 "mean, and any later part a zero share."
             )
-        if part.combine == PRODUCT and part.base <= 0:
-            raise RatefitError(f"the base of the {part.name} should be a positive number; it is {part.base:g}.")
-        tables = tuple(_read_table(table, part, variables, reading) for table in part.tables)
-        parts.append(Part(part.name, part.combine, part.base, tables, part.floor, tuple(part.drifts), part.fixed))
+        parts.append(_read_part(part, variables, reading))
     return ComponentRates(tuple(parts), stored.offset, stored.offset_range)
+
+
+def _read_part(stored: StoredPart, variables: Mapping[str, Term], reading: ColumnReading) -> Part:
+    if stored.combine == PRODUCT and stored.base <= 0:
+        raise RatefitError(f"the base of the {stored.name} should be a positive number; it is {stored.base:g}.")
+    tables = tuple(_read_table(table, stored, variables, reading) for table in stored.tables)
+    return Part(stored.name, stored.combine, stored.base, tables, stored.floor, tuple(stored.drifts), stored.fixed)
 
 
 def _read_table(

@@ -69,6 +69,14 @@ class StoredComponent(_PlanEntry):
     parts: Annotated[list[StoredPart], Field(min_length=1)]
 
 
+class StoredPremium(_PlanEntry):
+    """The premium's own tables, in a plan that has no frequency and severity."""
+
+    is_cost: bool  # false if the premium is a number of claims
+    offsets: list[str]
+    parts: Annotated[list[StoredPart], Field(min_length=1)]
+
+
 class StoredObservedCells(_PlanEntry):
     """The combinations of levels that the fit saw in one interaction."""
 
@@ -94,8 +102,9 @@ class StoredPeril(_PlanEntry):
 
     peril: str | None  # null for a book that is not split
     model: str
-    frequency: StoredComponent
+    frequency: StoredComponent | None
     severity: StoredComponent | None
+    premium: StoredPremium | None = None
     reading: StoredReading
 
 
@@ -117,9 +126,9 @@ def check_structure(document: dict[str, Any]) -> None:
         return
     for peril in document["perils"]:
         with prefix_messages(peril["peril"]):
-            for component in Component:
-                if peril[component]:
-                    _check_table_structures(peril[component]["parts"])
+            for key in (*Component, "premium"):
+                if peril.get(key):
+                    _check_table_structures(peril[key]["parts"])
     raise RatefitError(
         "a table or a peril has been added, removed or moved; or a key outside the tables has been changed, such as "
         "`floor` or one under `reading`."

@@ -90,7 +90,7 @@ def _expected_totals(records: Records, tariff: FittedTariff) -> tuple[float, flo
 
     Only records that have both rates are counted.
     """
-    yearly_rate = tariff.peril_rates.frequency.rate(records.covariates, records.offsets)
+    yearly_rate = tariff.peril_rates.frequencies(records.covariates, records.offsets)
     priced_rate = yearly_rate / tariff.model.roles.exposure_per_year * records.claims_offset
     expected = np.array([tariff.expected(records), priced_rate]) * records.weight * records.exposure
     as_fitted, as_priced = expected[:, ~np.isnan(expected).any(axis=0)].sum(axis=1).tolist()

@@ -77,5 +77,6 @@ class Credibility(Factor):
             )
 
     def warn_of_new_levels(self, rows: BlockChecker, is_new: Array, new_labels: list[str]) -> None:
-        problem = "a level that the fit did not see takes the collective rate"
+        rate = "the rate of any other level" if rows.has_listed_levels else "the collective rate"
+        problem = f"{rows.new_level_phrase} takes {rate}"
         rows.add_notice("new-level", self.column, is_new, problem, f"Such levels include {list_examples(new_labels)}.")

@@ -265,9 +265,9 @@ class Spatial(Credibility):
         coordinates = self._read_coordinates(rows)
         if coordinates is not None:
             has_area[is_new] = self._find_areas(coordinates[is_new], self._max_distance) != OUTSIDE_TABLE
-        problem = "a level that the fit did not see takes the rate of its neighbours"
+        problem = f"{rows.new_level_phrase} takes the rate of its neighbours"
         rows.add_notice("new-level", self.column, has_area, problem, f"New levels include {list_examples(new_labels)}.")
-        problem = "a level that the fit did not see, with no place on its map, takes the collective rate"
+        problem = f"{rows.new_level_phrase}, with no place on its map, takes the collective rate"
         advice = "To rate it by its neighbours, give its coordinates."
         rows.add_notice("new-level", self.column, is_new & ~has_area, problem, advice)
 
