@@ -30,6 +30,7 @@ from ratefit.notices import warn
 from ratefit.parallel.context import job_executor
 from ratefit.run.pipeline import fit_config, run_with_refitters
 from ratefit.run.run import ModelNames, PathArgument, ReadingArgument, Run, as_name_list
+from ratefit.run.selection import check_current_tariff_is_safe
 from ratefit.store.atomic import atomic_write
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.locations import config_output_folder, remember_last_run
@@ -176,6 +177,8 @@ def fit(
     """
     parsed_config = read_config(config)
     folder = _resolve_output_folder(parsed_config, save)
+    if folder:
+        check_current_tariff_is_safe(parsed_config, folder)
     with job_executor(threads, scheduler):
         results = fit_config(parsed_config, DataOverrides(data, claims_file))
     run = Run(results, parsed_config)
@@ -304,7 +307,7 @@ def select(
 
 
 def _file_references(settings: dict[str, Any], config: Config, book: TrainingData) -> Iterator[_FileReference]:
-    """Yield each place where the settings name a file: the data, the claims, and any groups or triangles."""
+    """Yield each place where the settings name a file: the data, the claims, and any tariff, groups or triangles."""
 
     def reference(section: dict[str, Any], key: str, base_folder: Path) -> _FileReference:
         return _FileReference(section, key, base_folder, os.path.expanduser(section[key]))
@@ -313,6 +316,10 @@ def _file_references(settings: dict[str, Any], config: Config, book: TrainingDat
         yield reference(settings["data"], "path", book.config.data.folder)
     if book.config.claims_data and book.claims and book.claims.extract.paths:
         yield reference(settings["claims"], "path", book.config.claims_data.folder)
+    if isinstance(current := settings.get("current_tariff"), str):
+        yield reference(settings, "current_tariff", config.data.folder)
+    elif current:
+        yield reference(current, "path", config.data.folder)
     peril_sections = settings.get("perils", {}).get("models", {}).values()
     for section in (settings, *peril_sections):
         for variable in section.get("variables", {}).values():

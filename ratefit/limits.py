@@ -37,6 +37,8 @@ TREND_YEARS = 20  # from the end of the data to the effective date
 # Selected rates
 SELECTIONS = 1_000
 ZONES = 100
+DECIMALS = 12  # of a rounded relativity
+PROTECTED_GROUPS = 2_000  # combinations of the levels of the protected variables
 TARIFF_ROWS = 500_000  # of a simple tariff file
 TABLE_CELLS = 1_000_000  # of a typed two-way table, or of a table that is averaged over protected variables
 REPORT_TEXT = 20_000  # characters of a title, of notes or of a reason

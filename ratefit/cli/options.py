@@ -37,6 +37,9 @@ ClaimsFileOption = Annotated[str | None, Option(metavar="FILE", help="The claims
 AsOfOption = Annotated[
     str | None, Option(metavar="DATE", help="The date at which the new data's claims are valued. Default: the fit's.")
 ]
+IndicatedOption = Annotated[
+    bool, Option("--indicated", help="Use the model's own rates, in place of the selected ones.")
+]
 ThreadsOption = Annotated[int | None, Option(metavar="N", help="The number of threads. Default: one for each core.")]
 SchedulerOption = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster: the address of its scheduler, or `local`.")

@@ -1,7 +1,6 @@
 """Print what `fit` shows of a run: the rankings, the relativities, the largest risk classes, and a short summary."""
 
 import os
-import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import pandas as pd
 
 from ratefit.cli.ranking_view import show_family_names, show_ranking
 from ratefit.cli.rate_level_view import describe_rate_level, show_rate_level
+from ratefit.cli.selection_view import describe_selected_rates, show_selected_rates
 from ratefit.cli.terminal import Terminal
 from ratefit.component import Component
 from ratefit.errors import counted
@@ -32,8 +32,6 @@ _MAX_ABRIDGED_ROWS = 60
 _LARGEST_CLASS_COUNT = 10
 _MAX_VARIABLE_COLUMNS = 4  # With more variables, a column for each would leave no room for the premium.
 _MAX_DRIVERS = 3
-# Of several columns of current premiums, one with such a name is likely to be the total.
-_TOTAL_PREMIUM_PATTERN = "(?i)tot|gross|current"
 
 
 class _RateTables(NamedTuple):
@@ -59,6 +57,9 @@ def show_run(terminal: Terminal, run: "Run", folder: Path) -> None:
     if rate_level_tables := run.record.get("rate_level_tables"):
         show_rate_level(terminal, run)
         saved_files += [f"{name}.csv" for name in rate_level_tables]
+    if selection_tables := run.record.get("selection_tables"):
+        show_selected_rates(terminal, run, folder)
+        saved_files += [f"{name}.csv" for name in selection_tables]
     saved_files.append("a whole run for each peril in perils/" if run.perils else "models/")
     terminal.print_saved_files(folder, ", ".join(saved_files))
     terminal.print_line("")
@@ -219,6 +220,7 @@ def _summary_lines(run: "Run") -> Iterator[str]:
         yield "No model gives premiums. Next: mend what the warnings name, and fit again."
         return
     yield from _describe_balance(run, run.tariff)
+    yield from describe_selected_rates(run)
     yield from describe_rate_level(run)
     drivers = [
         driver
@@ -276,8 +278,8 @@ def _suggest_command(run: "Run") -> str:
     """Return the command to try next: `indicate` or `impact` if there is a current premium, or else a check."""
     if "indication" in run.record["config"]:
         return f"ratefit indicate {shlex.quote(os.path.relpath(run.record['config_file']))}"
-    premium_columns = [name for name in run.record["data"]["columns"] if impact_tables.is_premium_column(name)]
-    if premium_columns:
-        total_columns = [name for name in premium_columns if re.search(_TOTAL_PREMIUM_PATTERN, name)]
-        return f"ratefit impact --against {shlex.quote((total_columns or premium_columns)[0])}"
+    if run.record.get("current_tariff"):
+        return "ratefit impact"
+    if premium_column := impact_tables.likely_premium_column(run.record["data"]["columns"]):
+        return f"ratefit impact --against {shlex.quote(premium_column)}"
     return "ratefit compare" if len(run.models) > 1 else "ratefit validate"

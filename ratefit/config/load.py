@@ -19,6 +19,7 @@ from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
 from ratefit.config.perils import apply_peril_overrides
 from ratefit.config.rate_level import RATE_LEVEL_KEYS, check_rate_level_keys, rate_level_spec, timing
+from ratefit.config.selections import rate_selection_spec, selection_settings
 from ratefit.config.spec import Config, ConfigOrigin, ModelSpec
 from ratefit.config.yaml_text import read_yaml
 from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
@@ -128,6 +129,9 @@ def _build_config(
     key_faults += check_rate_level_keys(top, faulty_keys)
     faults += [f"{origin.locate(key)}: {message}" for key, message in key_faults]
 
+    selection = rate_selection_spec(top, peril, folder, origin, faults)
+    settings |= selection_settings(selection, top.model_dump(exclude_unset=True, by_alias=True))
+
     def peril_config(name: str) -> Config:
         peril_tree, peril_origin = apply_peril_overrides(copy.deepcopy(tree), origin, name)
         return _build_config(peril_tree, peril_origin, families, stored_groups, [], name)
@@ -150,6 +154,7 @@ def _build_config(
         checks=top.checks.model_dump(exclude_none=True, exclude={"fail_on"}),
         notice_policy=policy,
         rate_level=rate_level,
+        selection=selection,
         group_files=groups,
         notices=tuple(notices),
         faults=tuple(faults),

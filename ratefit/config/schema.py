@@ -28,6 +28,7 @@ from ratefit.config.rate_level_schema import (
     TrendSection,
 )
 from ratefit.config.section import Section
+from ratefit.config.selection_schema import Report, Selection, SelectionsOrPath, TariffPath, Zones
 from ratefit.config.spec import ConfigOrigin, KeyPath
 from ratefit.errors import pydantic_requirement, quoted, suggest_name
 from ratefit.terms.numeric_column import ConfigDate, ConfigRange
@@ -96,7 +97,7 @@ def _variable_key_types() -> dict[str, Any]:
         transforms += get_args(kind.keys.get("transform"))
     # Several kinds have a `transform`, each with its own values.
     key_types["transform"] = Literal[tuple(transforms)]
-    return key_types | {"clip": ConfigRange, "price_at": Text}
+    return key_types | {"clip": ConfigRange, "price_at": Text, "zones": Zones}
 
 
 if TYPE_CHECKING:
@@ -201,6 +202,11 @@ class TopLevel(Models):
     rates: Rates | None = None
     loadings: Loadings | None = None
     indication: Indication | None = None
+    current_tariff: TariffPath | None = None
+    anchor: bool | None = None
+    protected: Annotated[Texts, Field(max_length=limits.TERM_VARIABLES)] | None = None
+    selections: SelectionsOrPath | None = None
+    report: Report | None = None
 
 
 _SECTIONS_BY_KEY: dict[str | int, type[Section]] = {
@@ -218,6 +224,9 @@ _SECTIONS_BY_KEY: dict[str | int, type[Section]] = {
     "loadings": Loadings,
     "indication": Indication,
     "latest_premium": LatestPremium,
+    "current_tariff": Data,
+    "selections": Selection,
+    "report": Report,
 }
 
 
@@ -280,6 +289,8 @@ def _requirement(error: Any, key: KeyPath) -> str:
     """Return what an invalid value should be, as a phrase such as "should be a whole number"."""
     if "where" in key[-2:] and "variables" not in key:
         return 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
+    if key == ("selections",) and error["type"] == "list_type":
+        return "should be a list with a dash before each selection, or the path of a YAML file with that list"
     if key[0] == "accept":
         return 'should give a reason for each code, as {claims-capped: "The cap is our retention"}'
     if key[-1] in _REQUIREMENTS_BY_KEY:
@@ -292,7 +303,7 @@ def _section_class(key: KeyPath) -> type[Section]:
     section: type[Section] = TopLevel
     while key:
         section = Peril if section is Perils else _SECTIONS_BY_KEY[key[0]]
-        is_followed_by_name = key[0] in ("models", "variables")
+        is_followed_by_name = key[0] in ("models", "variables", "selections")
         key = key[2:] if is_followed_by_name else key[1:]
     return section
 

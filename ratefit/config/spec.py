@@ -7,6 +7,7 @@ from typing import Any
 
 from ratefit.component import Component
 from ratefit.config.rate_level_schema import Indication, Rates
+from ratefit.config.selection_schema import Selection
 from ratefit.data.projection import Trend
 from ratefit.data.roles import ColumnRoles
 from ratefit.design.constraints import FixedCoefficient, TermsByParameter
@@ -142,6 +143,61 @@ class RateLevelSpec:
 
 
 @dataclass(frozen=True)
+class SelectionSpec:
+    """One entry under `selections`, with its number from 1 and its place in its file."""
+
+    keys: Selection
+    number: int
+    location: str
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the table's variables. There are none if the entry applies to every table."""
+        return [name.strip() for name in self.keys.variable.split(":")] if self.keys.variable else []
+
+    @property
+    def named_levels(self) -> list[str]:
+        return list(self.keys.set) if isinstance(self.keys.set, dict) else list(self.keys.levels or ())
+
+    @property
+    def range_ends(self) -> list[float | str]:
+        return [end for end in (self.keys.start, self.keys.end) if end is not None]
+
+
+@dataclass(frozen=True)
+class RateSelectionSpec:
+    """The keys that take the model's indicated rates to the selected ones.
+
+    Attributes:
+        zones: The number of zones of each variable that has them.
+        entries: The selections that apply to this peril, in order.
+        file: The path of the file of selections, if they are not in the config itself.
+    """
+
+    current_tariff: DataSpec | None = None
+    anchor: bool = False
+    protected: tuple[str, ...] = ()
+    zones: Mapping[str, int] = field(default_factory=dict)
+    entries: tuple[SelectionSpec, ...] = ()
+    file: Path | None = None
+
+    @property
+    def changes_rates(self) -> bool:
+        return bool(self.anchor or self.protected or self.zones or self.entries)
+
+    def variables_to_split(self, variables: Mapping[str, Declaration]) -> tuple[str, ...]:
+        """Return the variables whose bands or groups some selection may have to split."""
+        names = set()
+        for entry in self.entries:
+            if not entry.variables and entry.keys.max_change is not None:
+                return tuple(variables)
+            names |= {name.casefold() for name in (entry.keys.variable or "", *entry.variables)}
+        return tuple(
+            name for name, variable in variables.items() if {name.casefold(), variable.column.casefold()} & names
+        )
+
+
+@dataclass(frozen=True)
 class Config:
     """The specification of a run.
 
@@ -170,6 +226,7 @@ class Config:
     checks: Mapping[str, float]
     notice_policy: NoticePolicy
     rate_level: RateLevelSpec
+    selection: RateSelectionSpec
     group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     faults: tuple[str, ...] = ()

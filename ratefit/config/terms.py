@@ -4,7 +4,7 @@ A variable's name may itself contain `:` or `*`, so a term can be parsed only on
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -45,14 +45,29 @@ def resolve_terms(config: Config, header: Sequence[str], has_column: Callable[[s
     """
     resolver = _TermResolver(config, header, has_column, source)
     resolver.check_columns_exist()
+    protected = resolver.protected_variables()
     frequency_models = tuple(map(resolver.resolve_model, config.models))
     severity_models = tuple(map(resolver.resolve_model, config.severity_models))
+    fitted_names = {name for model in (*frequency_models, *severity_models) for name in model.variables}
+    if unfitted := [name for name in protected if name not in fitted_names]:
+        frequency_models = tuple(_with_main_effects(model, unfitted) for model in frequency_models)
+        severity_models = tuple(
+            _with_main_effects(model, unfitted) if model.terms["mean"] else model for model in severity_models
+        )
     names_in_use = dict.fromkeys(name for model in (*frequency_models, *severity_models) for name in model.variables)
     variables = {name: config.variables.get(name, Declaration(name, name)) for name in names_in_use}
     for variable in variables.values():
         resolver.check_is_not_response(variable)
+    resolver.check_protected_columns(protected, variables)
     raise_together(resolver.faults)
+    config = replace(config, selection=replace(config.selection, protected=protected))
     return replace(config, models=frequency_models, severity_models=severity_models, variables=variables)
+
+
+def _with_main_effects(model: ModelSpec, names: Sequence[str]) -> ModelSpec:
+    """Return the model with more terms in its mean. Left out, a protected variable would act through its proxies."""
+    terms = {**model.terms, "mean": (*model.terms["mean"], *((name,) for name in names))}
+    return replace(model, terms=terms, settings={**model.settings, "mean": [*model.settings["mean"], *names]})
 
 
 def claims_file_columns(config: Config) -> Iterator[ColumnReference]:
@@ -118,6 +133,34 @@ class _TermResolver:
         screened = tuple(term for term in terms["mean"] if len(term) == 2 and frozenset(term) in screened_sets)
         model = replace(model, terms=terms, screened=screened)
         return replace(model, fixed_coefficients=tuple(self._valid_fixed_coefficients(model)))
+
+    def protected_variables(self) -> tuple[str, ...]:
+        """Return the name of each protected variable. A column stands for the variables that read it."""
+        names = []
+        for index, text in enumerate(self.config.selection.protected):
+            readers = [name for name, variable in self.config.variables.items() if _is_same(variable.column, text)]
+            for name in readers or [self._canonical_name(text)]:
+                self._check_variable(name, ("protected", index))
+                names.append(name)
+        return tuple(dict.fromkeys(names))
+
+    def check_protected_columns(self, protected: Sequence[str], variables: Mapping[str, Declaration]) -> None:
+        """Add a fault if a premium would still depend on a protected column, or if such a variable has no rates."""
+        config = self.config
+        columns_in_use = [variable.column for name, variable in variables.items() if name not in protected]
+        columns_in_use += [model.offset for model in config.all_models if model.offset]
+        columns_in_use += [column for text in config.roles.cover for column in Condition.parse(text).columns]
+        for name, variable in variables.items():
+            if name in protected and any(_is_same(column, variable.column) for column in columns_in_use):
+                problem = f"another variable, an offset or a condition of cover also reads {quoted(variable.column)}"
+                self._add_fault(("protected",), f"{problem}, so the premium would still depend on it. Remove that.")
+            if "price_at" in variable.keys and name in protected:
+                problem = f"{quoted(name)} has `price_at`, so it is held at one value and not averaged."
+                self._add_fault(("protected",), f"{problem} Keep one of the two.")
+            if "zones" in variable.keys and (name in protected or "price_at" in variable.keys):
+                self._add_fault(
+                    ("variables", name, "zones"), f"the premium does not depend on {quoted(name)}. Remove it."
+                )
 
     def check_is_not_response(self, variable: Declaration) -> None:
         """Add a fault if a rating variable reads the column of claim counts or of claim amounts."""
@@ -187,6 +230,10 @@ class _TermResolver:
 
     def _add_fault(self, key: KeyPath, message: str) -> None:
         self.faults.append(f"{self.config.origin.locate(key)}: {message}")
+
+
+def _is_same(name: str, other_name: str) -> bool:
+    return name.casefold() == other_name.casefold()
 
 
 def _expand_term(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:

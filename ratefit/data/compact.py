@@ -23,9 +23,9 @@ _MIN_CLASSES_PER_BUCKET = 20
 def compact_dataset(dataset: Dataset) -> Dataset:
     """Return a copy in which identical rows are merged into one row with their total weight.
 
-    Each risk class lies in one block, with its rows together. The claim amounts and tags are not copied. A severity's
-    dataset, or one that is too small or too large, is returned as it is. So is one with a `policy`, because the rows
-    of a policy must stay together.
+    Each risk class lies in one block, with its rows together. The claim amounts, tags and extra columns are not copied.
+    A severity's dataset, or one that is too small or too large, is returned as it is. So is one with a `policy`,
+    because the rows of a policy must stay together.
     """
     if dataset.roles.policy or dataset.roles.component is Component.SEVERITY:
         return dataset
@@ -47,7 +47,7 @@ def _split_by_class(records: Records, bucket_count: int) -> list[Records]:
         for codes in covariates.codes.values():
             hashes = (hashes + codes.astype(np.uint64)) * HASH_MULTIPLIER
         row_bucket = ((hashes >> np.uint64(32)) % np.uint64(bucket_count)).astype(np.uint8)[covariates.class_by_row]
-    records = replace(records, claim_amounts=None, tag=None)
+    records = replace(records, claim_amounts=None, tag=None, extra={})
     return [records.take(np.flatnonzero(row_bucket == bucket)) for bucket in range(bucket_count)]
 
 

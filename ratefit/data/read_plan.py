@@ -35,6 +35,18 @@ class VariableReader(Protocol):
     def read(self, checker: BlockChecker, /) -> VariableColumn: ...
     def encode(self, column: VariableColumn, /) -> Array: ...
 
+    def read_raw(self, checker: BlockChecker, column: VariableColumn, /) -> Array | None: ...
+
+
+class TariffReader(Protocol):
+    """A reader of the variables of a second tariff, for the same rows as those of a plan."""
+
+    @property
+    def read_plan(self) -> "ReadPlan": ...
+
+    def read(self, checker: BlockChecker, /) -> dict[str, Array]:
+        """Return some columns for `Records.extra`, and add any faults to those of the checker's block."""
+
 
 class ColumnRequest(NamedTuple):
     """The columns to ask a file's reader for."""
@@ -60,6 +72,8 @@ class ReadPlan:
     possible_recovery_columns: tuple[str, ...] = ()  # amounts that are named as recoveries, and are not under `amount`
     start_column: str | None = None  # the start of cover, if the latest year's claims are to be checked by it
     has_listed_levels: bool = False  # the levels are those of a tariff's tables, so a message speaks of no fit
+    raw_variables: tuple[str, ...] = ()  # the variables whose bands or groups a selection may split
+    current_tariff: TariffReader | None = None
 
     @property
     def rating_columns(self) -> list[str]:
@@ -113,6 +127,8 @@ class ReadPlan:
         self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
     ) -> ColumnRequest:
         """Return the plan's columns and some `more`. Of those, `numeric` may hold numbers and `dated` hold dates."""
+        if self.current_tariff:
+            more, numeric, dated = self.current_tariff.read_plan.column_request(extract, more, numeric, dated)
         numeric_columns = [*self.number_columns, *numeric]
         date_columns = [*dated, *self._date_columns()]
         for condition in self.conditions:

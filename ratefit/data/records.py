@@ -1,7 +1,7 @@
 """`Records` are the blocks of checked and encoded rows to which models are fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -113,6 +113,8 @@ class Records:
     claim_amounts: ClaimAmounts | None = None
     tag: Array | None = None  # from a `RowTagger`
     times: RowTimes | None = None  # for development and trend; a severity's amounts already have both
+    # The selection of rates reads these by row, and no model does: raw values of variables, and the current tariff's.
+    extra: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.response)
@@ -156,11 +158,12 @@ class Records:
             claim_amounts=self.claim_amounts and self.claim_amounts.take(rows, len(self)),
             tag=None if self.tag is None else self.tag[rows],
             times=take_times(self.times, rows),
+            extra={name: column[rows] for name, column in self.extra.items()},
         )
 
     def take_without_amounts(self, rows: Array) -> "Records":
         """Return some of the rows without their claim amounts. A row may be repeated, once for each of its claims."""
-        return replace(self, claim_amounts=None).take(rows)
+        return replace(self, claim_amounts=None, extra={}).take(rows)
 
     def sum_by_unit(self, values: Array) -> Array:
         """Return the sum of the rows' values for each independent unit."""
@@ -187,6 +190,11 @@ class Records:
     def random_generator(self, seed: int) -> np.random.Generator:
         """Return a generator for this block alone, so that results do not depend on which thread draws first."""
         return np.random.default_rng([seed, self.digest()])
+
+
+def raw_key(variable: str) -> str:
+    """Return the key in `Records.extra` of a variable's values before any clip, band or group."""
+    return f"raw {variable}"
 
 
 def is_constant_array(column: Array) -> bool:
@@ -236,6 +244,7 @@ def concatenate_records(blocks: Sequence[Records]) -> Records:
         claim_amounts=first.claim_amounts and ClaimAmounts.from_blocks(amounts, list(map(len, blocks))),
         tag=None if first.tag is None else np.concatenate(tags),
         times=concatenate_times([block.times for block in blocks]),
+        extra={name: np.concatenate([block.extra[name] for block in blocks]) for name in first.extra},
     )
     policy_ids = [block.policy_ids.take(block.policy) for block in blocks if block.policy_ids is not None]
     return with_policies(records, pa.concat_arrays(policy_ids)) if policy_ids else records

@@ -23,7 +23,7 @@ from ratefit.data.checks.tags import row_ids
 from ratefit.data.claims.join import ClaimMatcher
 from ratefit.data.policy_changes.overlaps import read_spans
 from ratefit.data.read_plan import ReadPlan, VariableReader
-from ratefit.data.records import Covariates, Records, with_policies
+from ratefit.data.records import Covariates, Records, raw_key, with_policies
 from ratefit.data.roles import CoverPeriod
 from ratefit.data.row_corrections import RowCorrections
 from ratefit.io.cells import CellBlock
@@ -77,7 +77,18 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
     if roles.timing:
         place_amounts_in_time(checker, roles.timing)
     _check_other_columns(checker, plan)
+    _read_extra_columns(checker, plan)
     return block
+
+
+def _read_extra_columns(checker: BlockChecker, plan: ReadPlan) -> None:
+    """Store what the selection of rates needs of each row, beyond what the models need."""
+    block = checker.block
+    for name in plan.raw_variables:
+        if name in plan.variables and (raw := plan.variables[name].read_raw(checker, block.columns[name])) is not None:
+            block.extra[raw_key(name)] = raw
+    if plan.current_tariff:
+        block.extra |= plan.current_tariff.read(checker)
 
 
 def _read_time_on_risk(checker: BlockChecker, plan: ReadPlan) -> None:
@@ -140,5 +151,6 @@ def encode_block(checked: CheckedBlock, variables: Mapping[str, VariableReader])
         claim_amounts=checked.claim_amounts,
         tag=checked.tag,
         times=checked.times,
+        extra=checked.extra,
     )
     return records if checked.policy is None else with_policies(records, checked.policy)

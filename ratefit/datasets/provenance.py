@@ -120,7 +120,8 @@ class Provenance:
             config = config.peril_config(self.record.peril)
         roles = config.roles.with_timing(projection=self.record.projection)
         config = replace(config, roles=roles, data=self.spec, claims_data=self.claims.spec if self.claims else None)
-        frames = DataOverrides(*(source.check_unchanged() for source in self.sources.values()))
+        policies, *claims = (source.check_unchanged() for source in self.sources.values())
+        frames = DataOverrides(policies, next(iter(claims), None), self.frames.current_tariff)
         return DataSources(config, frames, self.record.data.fingerprint)
 
     @contextmanager

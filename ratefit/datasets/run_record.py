@@ -131,6 +131,9 @@ class RunRecord(_Record, frozen=True):
     projection: Projection | None = None  # the development and the trends
     average_loss_date: str | None = None  # the projection's `loss_time`, for a reader
     rate_level_tables: list[str] = []  # the names of the fit's tables of development, trend and adjustments
+    selection_tables: list[str] = []  # the names of the fit's tables of selected rates
+    current_tariff: str | None = None  # its name. The run has a copy of its rates.
+    selections_file: tuple[str, str] | None = None  # its path from the config's folder, and its digest
     drivers: list[DriverRecord] = []
     warnings: list[str]
     notices: list[NoticeRecord] | None = None  # formats 1 and 2 have only the warnings

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import pyarrow as pa
 from ratefit.config.spec import Config
 from ratefit.data.claims.read import read_claims_table
 from ratefit.data.claims_table import ClaimsTable
+from ratefit.data.read_plan import TariffReader
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
 from ratefit.io.extract import Extract
@@ -27,11 +29,13 @@ class DataOverrides(NamedTuple):
 
     data: DataInput | None = None
     claims: DataInput | None = None
+    # This gives the reader of any current tariff, for the config of a peril and its file.
+    current_tariff: Callable[[Config, Extract], TariffReader | None] | None = None
 
     @property
     def frames(self) -> "DataOverrides":
         """The overrides that are DataFrames, with None in place of each path."""
-        return DataOverrides(*map(frame_or_none, self))
+        return DataOverrides(frame_or_none(self.data), frame_or_none(self.claims))
 
     def apply(self, config: Config) -> Config:
         """Return the config with its paths replaced by those that were given. A DataFrame leaves it unchanged."""

@@ -17,7 +17,7 @@ from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.columns.hints import is_cancellation, is_cover_period, may_count_claims
 from ratefit.data.dataset import Dataset
 from ratefit.data.policy_changes.corrections import find_corrections
-from ratefit.data.read_plan import ReadPlan
+from ratefit.data.read_plan import ReadPlan, TariffReader
 from ratefit.data.roles import CoverPeriod
 from ratefit.data.scan import check_block
 from ratefit.data.validated_blocks import ValidatedBlocks
@@ -60,6 +60,7 @@ class TrainingData(NamedTuple):
     dataset: Dataset
     notices: list[Notice]
     plan_without_variables: ReadPlan
+    current_tariff: TariffReader | None = None  # the reader whose columns the records have in `extra`
     auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the config keys that would declare its levels
     rate_level_tables: Mapping[str, pd.DataFrame] = {}  # those of development and trend, once they are estimated
 
@@ -95,6 +96,7 @@ class DataSources:
         """Open the files. `known_fingerprint` is that of the policies, if it has just been taken."""
         config = overrides.apply(config)
         self._known_fingerprint = known_fingerprint
+        self._current_tariff = overrides.current_tariff
         self._policies_frame = frame_or_none(overrides.data)
         self._claims_frame = frame_or_none(overrides.claims)
         refuse_frame_on_cluster(overrides.data)
@@ -127,6 +129,7 @@ class DataSources:
         config, extract = self.config, self.extract
         claims = self._read_claims()
         plain_plan = self._plan_without_variables(claims)
+        current_tariff = self._current_tariff(config, extract) if self._current_tariff else None
         if terms is None:
             plan = replace(
                 plain_plan,
@@ -134,15 +137,18 @@ class DataSources:
                 possible_end_columns=self._possible_end_columns(),
                 possible_recovery_columns=self._possible_recovery_columns(),
                 start_column=self._start_column_to_check(),
+                current_tariff=current_tariff,
             )
             variables, dataset, notices = learn_terms(config.variables, plan, extract, load)
         else:
             variables = self._select_terms(terms, unfitted)
-            plan = replace(plain_plan, variables=variables, refuse_unseen=True, tag=tag)
+            plan = replace(plain_plan, variables=variables, refuse_unseen=True, tag=tag, current_tariff=current_tariff)
             dataset = read_validated_blocks(plan, extract, load).to_dataset(variables)
             notices = []
         policies_fingerprint = self._known_fingerprint or fingerprint(extract, self._policies_frame)
-        return TrainingData(config, extract, policies_fingerprint, claims, variables, dataset, notices, plain_plan)
+        return TrainingData(
+            config, extract, policies_fingerprint, claims, variables, dataset, notices, plain_plan, current_tariff
+        )
 
     def plan(self, terms: Mapping[str, Term]) -> ReadPlan:
         """Return the plan that reads a fitted run's records from the files."""
@@ -160,6 +166,7 @@ class DataSources:
             offsets,
             claims_table=claims.claims_table if claims else None,
             corrections=find_corrections(config.roles, rating_columns, self.extract),
+            raw_variables=config.selection.variables_to_split(config.variables),
         )
 
     def _select_terms(self, terms: Mapping[str, Term], unfitted: bool) -> dict[str, Term]:

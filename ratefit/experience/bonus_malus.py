@@ -153,7 +153,7 @@ def bonus_malus_table(
     row_claims = np.tile(grid_claims, len(risks))
 
     log_rate = np.log(classes.frequency)
-    other_predictors = model.predictors(risks)[1:]
+    other_predictors = tariff.priced_predictors(risks)[1:]
     has_rate = np.asarray(~np.isnan([log_rate, *other_predictors]).any(axis=0))
     # The a priori rate includes the whole off-balance factor. This takes out the part that has faded.
     fading = tariff.off_balance_after(row_years) / tariff.rebalance_factor

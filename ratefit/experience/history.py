@@ -18,7 +18,6 @@ from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.glm.likelihood.risk_process import PolicyTotals, policy_totals
-from ratefit.glm.result import FittedModel
 from ratefit.notices import notice
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote
@@ -80,7 +79,7 @@ class PolicyHistories:
             totals = PolicyTotals(*(np.concatenate(arrays, axis=-1) for arrays in fields))
             return cls(tariff, pd.Index(policy_ids), PolicyExperience(totals, years))
 
-        return submit(concatenate, history.reduce_remote(_block_histories, tariff.model))
+        return submit(concatenate, history.reduce_remote(_block_histories, tariff))
 
     def find(self, records: Records) -> Array:
         """Return the position of each row's policy among the histories, or -1 for a newcomer."""
@@ -123,7 +122,7 @@ def with_off_balance_half_life(tariff: FittedTariff, dataset: Dataset) -> Fitted
     law = tariff.model.family.law
     if tariff.rebalance_factor == 1 or not dataset.roles.policy or not law or not law.is_loaded:
         return tariff
-    policies = dataset.blocks.map(_weighted_experience, tariff.model)
+    policies = dataset.blocks.map(_weighted_experience, tariff)
 
     def balance(half_life: float) -> float:
         """Return the experience-rated expected claims over the actual claims."""
@@ -156,9 +155,9 @@ def with_off_balance_half_life(tariff: FittedTariff, dataset: Dataset) -> Fitted
     return replace(tariff, off_balance_half_life=half_life).with_notices(notices)
 
 
-def _weighted_experience(records: Records, model: FittedModel) -> tuple[PolicyExperience, Array]:
+def _weighted_experience(records: Records, tariff: FittedTariff) -> tuple[PolicyExperience, Array]:
     """Return the experience of a block's policies, and the weight of each."""
-    return _policy_experience(records, model), records.unit_weight()
+    return _policy_experience(records, tariff), records.unit_weight()
 
 
 def _experience_rated_claims(policies: tuple[PolicyExperience, Array], tariff: FittedTariff) -> float:
@@ -168,18 +167,25 @@ def _experience_rated_claims(policies: tuple[PolicyExperience, Array], tariff: F
     return float(np.nansum(rated_claims) * tariff.rebalance_factor)
 
 
-def _block_histories(records: Records, model: FittedModel) -> list[_BlockHistories]:
+def _block_histories(records: Records, tariff: FittedTariff) -> list[_BlockHistories]:
     """Return the block's histories in a list, since the lists of several blocks are joined when they are added."""
     assert records.policy_ids is not None
-    return [_BlockHistories(records.policy_ids.to_numpy(zero_copy_only=False), _policy_experience(records, model))]
+    return [_BlockHistories(records.policy_ids.to_numpy(zero_copy_only=False), _policy_experience(records, tariff))]
 
 
-def _policy_experience(records: Records, model: FittedModel) -> PolicyExperience:
-    """Return the actual claims, the model's expected claims and the years of exposure of each policy in a block."""
+def _policy_experience(records: Records, tariff: FittedTariff) -> PolicyExperience:
+    """Return the actual claims, the model's expected claims and the years of exposure of each policy in a block.
+
+    The expected claims are averaged over any protected variables, so that an experience factor does not depend on them.
+    """
+    model = tariff.model
     risks = records.covariates.with_missing_controls(model.variables)
-    designs = model.designs(risks)
-    log_rate, *other_predictors = model.predictors(risks, designs)
+    log_rate, *other_predictors = tariff.priced_predictors(risks)
+    linear_predictors = sum(
+        share * np.array(model.linear_predictors(model.designs(group)))
+        for share, group in tariff.over_protected_mix(risks)
+    )
     has_no_rate = np.isnan([log_rate, *other_predictors]).any(axis=0)
     means = np.where(has_no_rate, np.nan, np.exp(log_rate)) * records.exposure_with_offset(model.offset)
-    history = policy_totals(records, means, model.linear_predictors(designs)[1:])
+    history = policy_totals(records, means, list(np.asarray(linear_predictors)[1:]))
     return PolicyExperience(history, records.sum_by_unit(records.exposure) / model.roles.exposure_per_year)

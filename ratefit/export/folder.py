@@ -1,11 +1,12 @@
 """This module assembles the files of an export: the SQL, the CSV tables, the test quotes, the plan and a README."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import jinja2
 
+from ratefit import limits
 from ratefit.data.calendar_time import date_at
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -17,14 +18,13 @@ from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import CsvTables
 from ratefit.messages import escape_controls, progress
 from ratefit.notices import Notice, warn, warn_of
-from ratefit.plan.adjustments import MAX_DECIMALS
 from ratefit.plan.columns import FittedFile
 from ratefit.plan.loadings import GROSS_PREMIUM
 from ratefit.plan.rating_plan import RatingPlan
+from ratefit.store.digests import sha256
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.export_folder import EXPORT_FILE, PLAN_FILE, SQL_FILE
 from ratefit.store.formats.plan_file import dump_plan
-from ratefit.store.run_folder import sha256
 from ratefit.store.tables import json_bytes
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.version import __version__
@@ -35,9 +35,9 @@ def check_digits(digits: object) -> None:
     """Raise an error unless the option `round` is None or a valid number of decimals."""
     if digits is None:
         return
-    if isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MAX_DECIMALS:
+    if isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= limits.DECIMALS:
         raise RatefitError(
-            f"{argument('round')} takes a number of decimals from 0 to {MAX_DECIMALS}, as in "
+            f"{argument('round')} takes a number of decimals from 0 to {limits.DECIMALS}, as in "
             f"{argument('round', 3)}; it is {digits}."
         )
 
@@ -64,7 +64,7 @@ def export_files(
     flat = flat_variables(plan.adjusted)
     if rounding:
         decimals, book = rounding
-        rounded = round_plan(plan, decimals, book)
+        rounded = round_plan(fitted_plan, decimals, book)
         plan = rounded.plan
         exported = plan.adjusted.map(ExportedPeril.from_rates)
         metadata["round"] = decimals
@@ -95,6 +95,7 @@ def export_files(
         "has_cost": fitted_plan.plan.has_cost,
         "loss_dates": _average_loss_dates(plan),
         "loadings": plan.loadings and plan.loadings.describe(),
+        "selections": list(map(escape_controls, _selection_notes(fitted_plan))),
         "from_plan_file": not fitted_plan.tariffs,
         "adjustments": [escape_controls(adjustment.describe()) for adjustment in plan.adjustments],
     }
@@ -109,6 +110,12 @@ def export_files(
     metadata["fitted_claims"] = fitted_claims
     metadata["sha256"] = {name: sha256(content) for name, content in files.items()}  # These show which file is edited.
     return files | {EXPORT_FILE: json_bytes({"format_version": FORMAT_VERSION, **metadata})}
+
+
+def _selection_notes(fitted_plan: FittedPlan) -> Iterator[str]:
+    for peril, tariff in fitted_plan.tariffs.labelled_items():
+        for note in tariff.selected.notes if tariff.selected else ():
+            yield f"{peril}: {note}" if peril else note
 
 
 def _average_loss_dates(plan: RatingPlan) -> list[str]:

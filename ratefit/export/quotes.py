@@ -59,7 +59,7 @@ class _QuotePremiums(NamedTuple):
     """The premiums of some test risks, computed in two independent ways. NaN means no premium."""
 
     from_tables: Array
-    from_model: Array  # from the coefficients; for a plan file, from the separate frequency and severity tables
+    from_model: Array  # from the coefficients; for a plan file or selected rates, as `predict` would give them
     is_covered: Array  # 1 or 0, of shape (perils, risks)
     has_faults: bool  # whether `predict` would refuse some of the risks
 
@@ -289,7 +289,8 @@ class QuoteSet:
         for peril, read_plan in read_plans.items():
             rates = self._fitted_plan.plan.adjusted[peril]
             checked, records = scan_block(cells, read_plan)
-            if tariff := self._fitted_plan.tariffs.get(peril):
+            tariff = self._fitted_plan.tariffs.get(peril)
+            if tariff and not tariff.selected:
                 model_premiums = tariff.predicted_premium(records.covariates, records.offsets)
             else:
                 model_premiums = rates.rates(records.covariates, records.offsets).premium

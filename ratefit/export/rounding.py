@@ -14,6 +14,7 @@ from ratefit.messages import prefix_messages
 from ratefit.plan.adjustments import PremiumFactor, Rounding
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
+from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.wording import argument
 
 _RESET_REASON = "Keeps the fitted book's total after rounding"
@@ -27,8 +28,9 @@ class RoundedPlan(NamedTuple):
     largest_change: float  # the relative change in a fitted policy's premium that is furthest from 0, with its sign
 
 
-def round_plan(plan: RatingPlan, decimals: int, files: PortfolioSource) -> RoundedPlan:
+def round_plan(fitted_plan: FittedPlan, decimals: int, files: PortfolioSource) -> RoundedPlan:
     """Return the plan with a rounding, followed by the factors that keep each peril's total of premium x exposure."""
+    plan, tariffs = fitted_plan
     perils = plan.perils
     rounded_plan = plan.with_adjustments(Rounding(decimals=decimals))
     # An error in the rounding starts with the name of the option.
@@ -37,7 +39,7 @@ def round_plan(plan: RatingPlan, decimals: int, files: PortfolioSource) -> Round
     exact_columns = [f"exact {peril}" for peril in perils]
     rounded_columns = [f"rounded {peril}" for peril in perils]
 
-    with files.read([], _exact_and_rounded_premiums, files, plan.adjusted, rounded_rates) as book:
+    with files.read([], _exact_and_rounded_premiums, files, tariffs, plan.adjusted, rounded_rates) as book:
         if rows_losing_rate := book.job_totals:
             raise RatefitError(
                 f"{argument('round', decimals)} would leave {counted(rows_losing_rate, 'fitted row')} without a rate. "
@@ -64,13 +66,17 @@ def round_plan(plan: RatingPlan, decimals: int, files: PortfolioSource) -> Round
 
 
 def _exact_and_rounded_premiums(
-    block: PortfolioBlock, files: PortfolioSource, exact_rates: ByPeril[PerilRates], rounded_rates: ByPeril[PerilRates]
+    block: PortfolioBlock,
+    files: PortfolioSource,
+    tariffs: ByPeril[FittedTariff],
+    exact_rates: ByPeril[PerilRates],
+    rounded_rates: ByPeril[PerilRates],
 ) -> BlockFigures:
     """Return each peril's premiums before and after rounding, and the number of rows that have a rate only before."""
     columns = dict[str, Array]()
     rows_losing_rate = 0
     for peril, checked in block.perils.items():
-        records = encode_block(checked, files.peril_plans[peril].variables)
+        records = tariffs[peril].with_plan_covariates(encode_block(checked, files.peril_plans[peril].variables))
         before, after = (
             np.where(checked.is_used, rates[peril].rates(records.covariates, records.offsets).premium, 0.0)
             for rates in (exact_rates, rounded_rates)

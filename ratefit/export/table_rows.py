@@ -64,7 +64,9 @@ def table_headings(table: RateTable, value_columns: list[str]) -> Headings:
     ]
     key_count = len(table.keys)
     symbols = [formula_symbol(name, number) for number, name in enumerate(names[key_count:], 1)]
-    unique_names = unique_column_names([*names[:key_count], *symbols], ("from", "to", "group", "class", *value_columns))
+    unique_names = unique_column_names(
+        [*names[:key_count], *symbols], ("from", "to", "group", "class", "rate_class", *value_columns)
+    )
     return Headings(unique_names[:key_count], unique_names[key_count:], value_columns)
 
 
@@ -94,6 +96,8 @@ def key_entries(key: TableKey, heading: str, is_one_way: bool, special_labels: S
     entries = defaultdict[int, list[KeyEntry]](list)
     for position, (code, cells) in enumerate(coded_cells):
         if key.row(code) != NO_ROW:
+            if key.zone_by_row:
+                cells = cells | {"rate_class": key.zone_by_row[key.row(code)]}
             entries[key.row(code)].append(KeyEntry(position, cells))
     return entries
 

@@ -21,7 +21,6 @@ from ratefit.plan.rate_table import RateTable
 from ratefit.values import plain_number
 
 _PositiveNumber = Annotated[float, Field(gt=0, le=limits.MAGNITUDE, strict=True)]
-MAX_DECIMALS = 12
 
 
 class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
@@ -121,7 +120,7 @@ class Rounding(Adjustment, frozen=True):
     """A rounding of the premium's relativities. Formulas and the log-odds of a zero share are not rounded."""
 
     kind: Literal["rounding"] = "rounding"
-    decimals: Annotated[int, Field(ge=0, le=MAX_DECIMALS, strict=True)]
+    decimals: Annotated[int, Field(ge=0, le=limits.DECIMALS, strict=True)]
 
     def apply(self, rates: PerilRates) -> PerilRates:
         return replace(rates, premium=tuple(map(self._round_part, rates.premium_parts())))

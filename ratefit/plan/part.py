@@ -108,7 +108,7 @@ def multiply_parts(name: str, parts: Sequence[Part]) -> Part:
             drifts[first_direction : first_direction + len(part.drifts)] = table.drifts
             table = replace(table, drifts=tuple(drifts))
             if table.variables in tables:
-                table = _multiply_tables(tables[table.variables], table)
+                table = multiply_tables(tables[table.variables], table)
             tables[table.variables] = table
         first_direction += len(part.drifts)
     base = float(np.prod([part.base for part in parts]))
@@ -116,10 +116,10 @@ def multiply_parts(name: str, parts: Sequence[Part]) -> Part:
     return Part(name, PRODUCT, base, tuple(tables.values()), drifts=base_drifts, has_fixed=has_fixed)
 
 
-def _multiply_tables(first: RateTable, second: RateTable) -> RateTable:
+def multiply_tables(first: RateTable, second: RateTable) -> RateTable:
     """Return the product of two tables on the same variables, with the variables in the order of the first."""
     second_keys = {key.term.name: key for key in second.keys}
-    keys = tuple(_intersect_keys(key, second_keys[key.term.name]) for key in first.keys)
+    keys = tuple(intersect_keys(key, second_keys[key.term.name]) for key in first.keys)
     cells = _product_cells(keys, first, second)
     classes = representative_classes(keys, cells)
 
@@ -140,7 +140,7 @@ def _multiply_tables(first: RateTable, second: RateTable) -> RateTable:
     return RateTable(first.name, keys, first.polynomials, cells, values, drifts, first.has_fixed or second.has_fixed)
 
 
-def _intersect_keys(first: TableKey, second: TableKey) -> TableKey:
+def intersect_keys(first: TableKey, second: TableKey) -> TableKey:
     """Return a key in which two levels share a row only if they share one in both keys."""
     rows_in_both = [first.row_by_code, second.row_by_code]
     rows = group_rows(rows_in_both, len(first.row_by_code))[0]

@@ -46,6 +46,11 @@ class RatingPlan:
         return {name: term for rates in self.perils.values() for name, term in rates.variables.items()}
 
     @property
+    def is_from_fit(self) -> bool:
+        """Whether the plan came from a fit, and so knows which columns hold the claims and the exposure."""
+        return bool(self.perils.first.roles.claims)
+
+    @property
     def has_severity(self) -> bool:
         """Whether every peril has a severity model."""
         return all(rates.severity for rates in self.perils.values())

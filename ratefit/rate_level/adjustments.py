@@ -18,7 +18,6 @@ from ratefit.datasets.training import TrainingData
 from ratefit.io.cells import CellBlock
 from ratefit.parallel.partitions import PartitionLoader
 from ratefit.plan.loadings import GROSS_PREMIUM, Loadings
-from ratefit.plan.peril_rates import PerilRates
 from ratefit.rate_level.daily_totals import DailyTotals
 from ratefit.tariff.fitted import FittedTariff
 
@@ -60,7 +59,7 @@ def _projected_totals(days: pd.DataFrame, projection: Projection, tariff: Fitted
 
 def _block_premium_totals(records: Records, tariff: FittedTariff, loadings: Loadings | None) -> dict[str, float]:
     years = records.weight * records.exposure / tariff.model.roles.exposure_per_year
-    return _premium_totals(tariff.peril_rates.rates(records.covariates, records.offsets).premium, years, loadings)
+    return _premium_totals(tariff.charged_premiums(records), years, loadings)
 
 
 def _premium_totals(premium: Array, years: Array, loadings: Loadings | None) -> dict[str, float]:
@@ -74,7 +73,7 @@ def _premium_totals(premium: Array, years: Array, loadings: Loadings | None) -> 
 def book_adjustments(
     book: TrainingData,
     peril_tables: Sequence[pd.DataFrame],
-    perils: Sequence[tuple[PerilRates, ReadPlan]],
+    perils: Sequence[tuple[FittedTariff, ReadPlan]],
     loadings: Loadings | None,
     load: PartitionLoader,
 ) -> pd.DataFrame:
@@ -93,15 +92,13 @@ def book_adjustments(
 
 
 def _book_premium_totals(
-    cells: CellBlock, book_plan: ReadPlan, perils: Sequence[tuple[PerilRates, ReadPlan]], loadings: Loadings
+    cells: CellBlock, book_plan: ReadPlan, perils: Sequence[tuple[FittedTariff, ReadPlan]], loadings: Loadings
 ) -> dict[str, float]:
     book = check_block(cells, book_plan)
     premium = np.zeros(len(cells))
-    for rates, plan in perils:
+    for tariff, plan in perils:
         checked, records = scan_block(cells, plan)
-        premium += np.where(
-            checked.is_used, np.nan_to_num(rates.rates(records.covariates, records.offsets).premium), 0.0
-        )
+        premium += np.where(checked.is_used, np.nan_to_num(tariff.charged_premiums(records)), 0.0)
     years = np.where(book.is_used, book.weight * book.exposure, 0.0) / book_plan.roles.exposure_per_year
     return _premium_totals(premium, years, loadings)
 

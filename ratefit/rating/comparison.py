@@ -29,13 +29,12 @@ from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, 
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.io.cells import CellBlock
 from ratefit.io.extract import Extract
-from ratefit.io.source import column_missing_codes, header_spelling
+from ratefit.io.source import header_spelling
 from ratefit.notices import warn, warn_of
 from ratefit.parallel.partitions import Remote
 from ratefit.plan.loadings import Loadings
-from ratefit.rating.rater import PricingTally, Rater, pricing_read_plan, unseen_cell_faults
+from ratefit.rating.rater import PricingTally, Rater, pricing_read_plan, unseen_cell_faults, with_missing_codes
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
@@ -207,7 +206,7 @@ def _price_block(
         is_current = premium_column == "old"
         fault_prefix = f"for the run of {argument('against_run')}, " if is_current else ""
         for peril, rater in raters_by_peril.items():
-            cells = _with_missing_codes(block.cells, rater.read_plan)
+            cells = with_missing_codes(block.cells, rater.read_plan)
             checked, records = scan_block(cells, rater.read_plan, block.book.is_used)
             peril_faults = checked.faults | unseen_cell_faults(rater.rates, checked, records)
             faults |= {key: replace(fault, problem=fault_prefix + fault.problem) for key, fault in peril_faults.items()}
@@ -250,13 +249,6 @@ def _emerged_share(block: PortfolioBlock, peril: str, roles: ColumnRoles, as_of:
 
 def _with_loadings(rows: pd.DataFrame, column: str, loadings: Loadings | None) -> pd.DataFrame:
     return rows.assign(**{column: loadings.gross_premium(rows[column].to_numpy())}) if loadings else rows
-
-
-def _with_missing_codes(cells: CellBlock, read_plan: ReadPlan) -> CellBlock:
-    """Return the block with one run's codes for a missing value, since the two runs may have different ones."""
-    header = list(cells.missing_codes)
-    codes = {column: column_missing_codes(read_plan.roles.missing, header, column) for column in read_plan.columns}
-    return replace(cells, missing_codes=codes)
 
 
 def _read_current_premium(block: PortfolioBlock, column: str) -> tuple[Array, Faults]:

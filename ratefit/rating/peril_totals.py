@@ -76,7 +76,7 @@ def total_premiums_table(
     in a class, the class has no premium for that peril, and no totals.
     """
     titles = class_titles(tariffs)
-    raters = {peril: Rater(tariff.peril_rates, tariff, plans[peril]) for peril, tariff in tariffs.items()}
+    raters = {peril: Rater(tariff.charged_rates, tariff, plans[peril]) for peril, tariff in tariffs.items()}
     levels = _class_levels(tariffs, titles)
     cells = load(shared_pieces([book.plan, *(rater.read_plan for rater in raters.values())], book.extract))
     totals = cells.total(_class_sums, book.plan, raters, levels).by_factors(list(titles))
@@ -125,14 +125,15 @@ def _class_sums(
     prices_by_peril, unpriced_flags = {}, {}
     for peril, rater in raters.items():
         checked, records = scan_block(cells, rater.read_plan)
-        prices = rater.prices_with_variance(checked, replace(records, offsets={}))
+        assert rater.tariff is not None
+        prices = rater.prices_with_variance(checked, replace(rater.tariff.with_plan_covariates(records), offsets={}))
         prices_by_peril[peril] = {name: np.nan_to_num(values) for name, values in prices.items()}
         unpriced_flags[f"unpriced {peril}"] = 1.0 * (checked.is_used & np.isnan(prices["premium"]))
         if checked.is_uncovered is not None:
             codes[_cover_factor(peril)] = (~checked.is_uncovered).astype(np.intp)
         claims += checked.claims * checked.is_used
         is_used &= checked.is_accounted_for
-        for name, term in rater.rates.rating_variables.items():
+        for name, term in rater.tariff.rating_variables.items():
             if term.forms_classes:
                 book_code_by_peril_code = pd.Index(levels[name]).get_indexer(pd.Index(term.levels))
                 needs_level = checked.is_used & (codes[name] == UNSEEN)

@@ -5,6 +5,7 @@ A first pass checks every row, so that a fault stops the job before there is any
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +14,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ratefit.arrays import Array
 from ratefit.data.by_peril import ByPeril
+from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.read_plan import ReadPlan, shared_pieces
+from ratefit.data.records import Records
 from ratefit.data.scan import scan_block
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
@@ -29,6 +33,7 @@ from ratefit.messages import prefix_messages, progress
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current_executor, job_executor
 from ratefit.parallel.partitions import Remote, add_results
+from ratefit.plan.explain import BASE_RATE, factor_names, premium_factors
 from ratefit.plan.loadings import GROSS_PREMIUM, Loadings
 from ratefit.rating.peril_totals import premium_columns, sum_over_perils
 from ratefit.rating.rater import (
@@ -37,6 +42,7 @@ from ratefit.rating.rater import (
     PricingTally,
     Rater,
     pricing_read_plan,
+    unpriced_value,
     unseen_cell_faults,
 )
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
@@ -65,6 +71,7 @@ class _OutputLayout(NamedTuple):
     keep_types: bool
     has_intervals: bool
     loadings: Loadings | None
+    factor_columns: Sequence[str]  # those that explain the premium, of all the models
 
 
 class _BlockCheck(NamedTuple):
@@ -96,6 +103,7 @@ class Predictions:
         history: DataInput | None,
         source: ScoringSource,
         intervals: bool = False,
+        explain: bool = False,
     ) -> None:
         has_history = history is not None
         _check_options(fitted_plans, has_history, source, intervals)
@@ -118,7 +126,8 @@ class Predictions:
             notices += _interval_notices(fitted_plans)
         warn(dict.fromkeys(notices))
 
-        price_columns = _price_column_names(fitted_plans[0], has_history, intervals)
+        self.factor_columns = _factor_column_names(self._models) if explain else []
+        price_columns = [*_price_column_names(fitted_plans[0], has_history, intervals), *self.factor_columns]
         header = [name or f"column_{position}" for position, name in enumerate(self.extract.header, 1)]
         self.columns = [*unique_column_names(header, (*price_columns, *EXPERIENCE_COLUMNS)), *price_columns]
 
@@ -135,7 +144,14 @@ class Predictions:
         number_columns = {first_file.column_positions(name)[0]: name for name in self._number_columns}
         for model_name, raters, loadings in self._models:
             layout = _OutputLayout(
-                model_name, self.columns, len(self.extract.header), number_columns, typed, self._has_intervals, loadings
+                model_name,
+                self.columns,
+                len(self.extract.header),
+                number_columns,
+                typed,
+                self._has_intervals,
+                loadings,
+                self.factor_columns,
             )
             pieces = shared_pieces([rater.read_plan for rater in raters.values()], self.extract, with_raw_columns=True)
             yield from self._executor.stream(pieces, _price_block, raters, layout)
@@ -240,6 +256,29 @@ def _price_column_names(fitted_plan: FittedPlan, has_history: bool, has_interval
     return names
 
 
+def _factor_column_names(models: Sequence[_ModelRaters]) -> list[str]:
+    names = [
+        _for_peril(name, peril)
+        for model in models
+        for peril, rater in model.by_peril.labelled_items()
+        for name in factor_names(rater.rates)
+    ]
+    return list(dict.fromkeys(names))
+
+
+def _for_peril(column: str, peril: str) -> str:
+    return f"{column}_{peril}" if peril else column
+
+
+def _factor_columns(rater: Rater, checked: CheckedBlock, records: Records, peril: str) -> dict[str, Array]:
+    """Return one peril's base rate and factors. Without its cover, the base rate is 0 and every factor is 1."""
+    columns = {}
+    for name, factor in premium_factors(rater.rates, records.covariates, records.offsets).items():
+        without_cover = unpriced_value(checked) + (name != BASE_RATE)
+        columns[_for_peril(name, peril)] = np.where(checked.is_used, factor, without_cover)
+    return columns
+
+
 def _check_block(cells: CellBlock, rater: Rater, number_columns: set[str]) -> _BlockCheck:
     checked, records = scan_block(cells, rater.read_plan)
     # A row may give the label of a band in place of a number. That column must then stay text in the output.
@@ -254,12 +293,15 @@ def _price_block(cells: CellBlock, raters: ByPeril[Rater], layout: _OutputLayout
     """Return one block of the output: the file's own columns, the model's name, and the prices of all perils."""
     prices_by_peril = {}
     premiums_and_variances = []
+    # A term that this model lacks has a factor of 1.
+    factors = dict.fromkeys(layout.factor_columns, np.ones(len(cells)))
     for peril, rater in raters.items():
         checked, records = scan_block(cells, rater.read_plan)
         prices_by_peril[peril] = rater.prices_with_variance(checked, records)
         if layout.has_intervals and rater.tariff:
-            log_variance = log_premium_variance(rater.tariff, records.covariates)
-            premiums_and_variances.append((prices_by_peril[peril]["premium"], log_variance))
+            premiums_and_variances.append(_estimate_and_variance(rater, checked, records))
+        if layout.factor_columns:
+            factors |= _factor_columns(rater, checked, records, peril if raters.is_split else "")
     prices = dict(raters.with_members(prices_by_peril).combine(sum_over_perils))
     if premiums_and_variances:
         prices |= premium_limits(premiums_and_variances)
@@ -270,8 +312,20 @@ def _price_block(cells: CellBlock, raters: ByPeril[Rater], layout: _OutputLayout
             if pure in prices
         }
     input_columns = [_input_column(cells, position, layout) for position in range(layout.input_column_count)]
-    price_columns = [pa.array(values, from_pandas=True) for values in prices.values()]
+    price_columns = [pa.array(values, from_pandas=True) for values in (*prices.values(), *factors.values())]
     return pa.table([*input_columns, pa.repeat(layout.model_name, len(cells)), *price_columns], layout.columns)
+
+
+def _estimate_and_variance(rater: Rater, checked: CheckedBlock, records: Records) -> tuple[Array, Array]:
+    """Return the model's premiums, which a selection does not make any likelier, and the variances of their logs.
+
+    With protected variables, the premium is their average, and the variance is that in the largest protected group.
+    """
+    tariff = rater.tariff
+    assert tariff is not None
+    premium = replace(rater.rates, premium=None).premiums(records.covariates, records.offsets)
+    _, covariates = max(tariff.over_protected_mix(tariff.model_covariates(records.covariates)), key=itemgetter(0))
+    return np.where(checked.is_used, premium, unpriced_value(checked)), log_premium_variance(tariff, covariates)
 
 
 def _input_column(cells: CellBlock, position: int, layout: _OutputLayout) -> pa.Array:
@@ -327,7 +381,9 @@ def _to_pandas(block: pa.Table) -> pd.DataFrame:
 def _read_histories(tariff: FittedTariff, history: DataInput, source: ScoringSource) -> Remote[PolicyHistories]:
     """Read the file of past experience, and return each policy's history under the tariff's frequency model."""
     model = tariff.model
-    read_plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, refuse_unseen=True)
+    mix = tariff.selected and tariff.selected.mix
+    variables = {name: term for name, term in model.variables.items() if not (mix and name in mix.variables)}
+    read_plan = ReadPlan(model.roles.for_pricing(), variables, model.offsets, refuse_unseen=True)
     # The options that locate a table within its file are for the renewals, and not for the history.
     options = replace(source.options, sheet=None, header_row=None, footer_rows=None)
     extract = source._replace(options=options).open_extract(history, read_plan)
@@ -343,7 +399,7 @@ def _read_histories(tariff: FittedTariff, history: DataInput, source: ScoringSou
             "history are computed at the value at which that control variable is priced. Add the column to use its "
             "actual values in place of `price_at`.",
         )
-    variables = {name: term for name, term in model.variables.items() if name not in missing_controls}
+    variables = {name: term for name, term in variables.items() if name not in missing_controls}
     read_plan = replace(read_plan, variables=variables)
     with job_executor() as executor:
         return PolicyHistories.from_records(tariff, source.read_dataset(read_plan, extract, executor.load).blocks)

@@ -16,7 +16,8 @@ from ratefit.data.records import Records
 from ratefit.errors import counted, listed, quoted
 from ratefit.experience.bonus_malus import experience_notices
 from ratefit.experience.history import PolicyHistories
-from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON
+from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON, CellBlock
+from ratefit.io.source import column_missing_codes
 from ratefit.messages import log
 from ratefit.notices import Notice, notice, warn
 from ratefit.parallel.partitions import Remote
@@ -93,7 +94,9 @@ class Rater:
 
     def prices_with_variance(self, checked: CheckedBlock, records: Records) -> dict[str, Array]:
         """Return the columns of `predict`: the plan's prices, and the fitted model's variance if there is one."""
-        variance = self.tariff.prediction(records.covariates, records.offsets).variance if self.tariff else np.nan
+        if self.tariff is None:
+            return self.prices(checked, records)
+        variance = self.tariff.prediction(self.tariff.model_covariates(records.covariates), records.offsets).variance
         return self._price_columns(checked, records, variance)
 
     def prices(self, checked: CheckedBlock, records: Records) -> dict[str, Array]:
@@ -129,7 +132,8 @@ class Rater:
             is_extreme = (frequency < lowest / _EXTREME_RATE_FACTOR) | (frequency > highest * _EXTREME_RATE_FACTOR)
             rows_by_reason["extreme rate"] = int((is_extreme & checked.is_used).sum())
         if self.tariff:
-            covariates = self.tariff.at_controls(records.covariates)
+            covariates = self.tariff.at_controls(self.tariff.model_covariates(records.covariates))
+            _, covariates = next(iter(self.tariff.over_protected_mix(covariates)))
             is_aliased = np.any([model.aliased_rows(covariates) for model in self.tariff.models], axis=0)
             rows_by_reason["aliased"] = int((is_aliased & ~is_unpriced & checked.is_used).sum())
         tally = PricingTally(
@@ -248,6 +252,13 @@ def pricing_read_plan(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
     roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
     offsets = tuple(dict.fromkeys(rates.offsets))
     return ReadPlan(roles, rates.rating_variables, offsets, refuse_unseen=True, has_listed_levels=not rates.frequency)
+
+
+def with_missing_codes(cells: CellBlock, read_plan: ReadPlan) -> CellBlock:
+    """Return the block with one run's codes for a missing value, since the two runs may have different ones."""
+    header = list(cells.missing_codes)
+    codes = {column: column_missing_codes(read_plan.roles.missing, header, column) for column in read_plan.columns}
+    return replace(cells, missing_codes=codes)
 
 
 def unseen_cell_faults(rates: PerilRates, checked: CheckedBlock, records: Records) -> Faults:

@@ -306,7 +306,7 @@ def _out_of_fold_notices(report: ReportData, out_of_fold: OutOfFoldResults) -> I
 
 def _describe_omission(report: ReportData, out_of_fold: OutOfFoldResults, column: str) -> str:
     """Return a clause that says which part of the tariff lacks a predictive column."""
-    if impact_tables.is_premium_column(column):
+    if impact_tables.likely_premium_column([column]):
         return f"The current premium {quoted(column)} predicts differences that the tariff misses"
     if column not in out_of_fold.partly_rated_columns:
         return f"{quoted(column)} is not in the tariff, and is predictive"

@@ -9,6 +9,8 @@ from ratefit.notices import Notice
 from ratefit.parallel.context import job_executor
 from ratefit.rate_level.estimate import with_projection
 from ratefit.rate_level.indication.indicate import PerilSource, RateIndication, indicate
+from ratefit.run.selection import open_current_tariff
+from ratefit.selected_rates.reconcile import reconcile_current_tariff
 from ratefit.store.results import RunResults
 
 
@@ -23,13 +25,16 @@ def indicate_config(config: Config, overrides: DataOverrides) -> tuple[TrainingD
         )
         return PerilSource(training.config, training.plan)
 
+    current = open_current_tariff(config)
     with job_executor() as executor:
         book = DataSources(config, overrides).read(executor.load)
+        if current:
+            notices += reconcile_current_tariff(current, book.config, book.plan, book.extract)[1]
         if config.peril_config:
             perils = ByPeril(for_each_peril(book, overrides, executor.load, project))
         else:
             perils = ByPeril.from_unsplit_book(project(book))
-        indication = indicate(book.config, perils, book.extract)
+        indication = indicate(book.config, perils, book.extract, current)
     return book, indication._replace(notices=[*book.notices, *notices, *indication.notices])
 
 
@@ -43,4 +48,4 @@ def indicate_run(results: RunResults) -> RateIndication | None:
         perils[name] = PerilSource(sources.config, sources.plan(peril.provenance.terms))
     if results.perils.is_split:
         sources = results.provenance.open_sources()
-    return indicate(sources.config, results.perils.with_members(perils), sources.extract)
+    return indicate(sources.config, results.perils.with_members(perils), sources.extract, results.current_tariff)

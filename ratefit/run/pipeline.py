@@ -1,8 +1,8 @@
 """Do the jobs that start from a config: a fit, and the refits of `anova` and `select`.
 
 A fit reads the records, develops and trends their claims, fits and reviews the frequency models and then any severity
-models, combines the two into premiums, and tabulates the risk classes. For a book that is split into perils, it does
-all that for each peril.
+models, combines the two into premiums, selects the rates, and tabulates the risk classes. For a book that is split into
+perils, it does all that for each peril.
 """
 
 import time
@@ -42,8 +42,12 @@ from ratefit.rate_level.adjustments import book_adjustments, peril_adjustments
 from ratefit.rate_level.estimate import with_projection
 from ratefit.rate_level.tables import with_peril_column
 from ratefit.rating.peril_totals import total_premiums_table
+from ratefit.run.selection import open_current_tariff, select_model_rates
+from ratefit.selected_rates.reconcile import reconcile_current_tariff
+from ratefit.selected_rates.selections import UnmatchedNames
+from ratefit.selected_rates.selector import check_every_name_is_matched
 from ratefit.store.results import BookResults, PerilResults, RunResults
-from ratefit.store.run_output import new_run_record
+from ratefit.store.run_output import INDICATED_PREMIUMS, new_run_record
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.load import load_factors
 from ratefit.tariff.model_choice import (
@@ -53,6 +57,7 @@ from ratefit.tariff.model_choice import (
     select_tariff,
     select_tariff_or_fallback,
 )
+from ratefit.tariff.tables.classes import premiums_table
 
 T = TypeVar("T")
 
@@ -76,13 +81,27 @@ class _ComponentFit(NamedTuple):
 def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
     """Read a config's records, fit all its models, and return the results without saving them."""
     start_time = time.perf_counter()
+    current = open_current_tariff(config)
+    overrides = overrides._replace(current_tariff=current.peril_reader if current else None)
     sources = DataSources(config, overrides)
     with job_executor() as executor:
         book = sources.read(executor.load)
+        tables = {}
+        if current:
+            reconciliation, notices = reconcile_current_tariff(current, book.config, book.plan, book.extract)
+            book = book._replace(notices=[*book.notices, *notices])
+            tables = {} if reconciliation is None else {"reconciliation": reconciliation}
+        results: RunResults
         if book.config.peril_config:
-            return _fit_book(book, overrides, executor.load)
-        training = _prepare(book)
-        return _fit_peril(training, overrides, timings={"reading": time.perf_counter() - start_time})
+            results = _fit_book(book, overrides, executor.load)
+        else:
+            training = _prepare(book)
+            results, unmatched = _fit_peril(training, overrides, timings={"reading": time.perf_counter() - start_time})
+            check_every_name_is_matched(config.selection.entries, {"": unmatched})
+    results.add_selection_tables(tables)
+    if current:
+        results.set_current_tariff(current)
+    return results
 
 
 def _prepare(training: TrainingData) -> TrainingData:
@@ -154,8 +173,13 @@ def _component_inputs(training: TrainingData) -> list[_ComponentInput]:
     return inputs
 
 
-def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[str, float]) -> PerilResults:
-    """Fit and review all the models of one peril. The seconds that each step takes are added to `timings`."""
+def _fit_peril(
+    training: TrainingData, overrides: DataOverrides, timings: dict[str, float]
+) -> tuple[PerilResults, UnmatchedNames]:
+    """Return the reviewed models of one peril, and the names in the selections that it lacks.
+
+    The seconds that each step takes are added to `timings`.
+    """
     config = training.config
     inputs = _component_inputs(training)
     # All models are built first, so that a fault in any of them stops the job before the first fit.
@@ -186,21 +210,35 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
     with timed(timings, "checks"):
         notices += selected_tariff_notices(selected, training, frequency.groups, policies)
     record = _with_drivers(record, selected, policies)
+    with timed(timings, "selections"):
+        selection = select_model_rates(training, tariffs, selected, frequency.groups)
+    tariffs = dict(selection.tariffs)
+    selected = tariffs[selected.name]
+    notices += selection.notices
+    selection_tables = {name: with_peril_column(table, config.roles.peril) for name, table in selection.tables.items()}
+    if any(tariff.selected for tariff in tariffs.values()):
+        selection_tables[INDICATED_PREMIUMS] = tables["premiums"]
+        with timed(timings, "selected classes"):
+            tables["premiums"] = premiums_table(list(tariffs.values()), training.dataset)
     if rate_level_tables := _rate_level_tables(training, selected):
         tables |= rate_level_tables
         record = record.with_fields(rate_level_tables=list(rate_level_tables))
     if not config.roles.peril:
         tables["premiums"] = _with_gross_premium(tables["premiums"], config)
+        if INDICATED_PREMIUMS in selection_tables:
+            selection_tables[INDICATED_PREMIUMS] = _with_gross_premium(selection_tables[INDICATED_PREMIUMS], config)
         notices += _loadings_notices(tables, config)
     notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
-    return PerilResults(
+    results = PerilResults(
         record.with_fields(timings=timings),
         tables,
         frames=overrides.frames,
         tariffs=tariffs,
         severities={} if severity is None else severity.tariffs,
     )
+    results.add_selection_tables(selection_tables)
+    return results, selection.unmatched
 
 
 def _rate_level_tables(training: TrainingData, selected: FittedTariff) -> dict[str, pd.DataFrame]:
@@ -323,13 +361,14 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     Only a peril's results and its read plan are kept, so its records are freed before those of the next are read.
     """
 
-    def fit_one_peril(training: TrainingData) -> tuple[PerilResults, ReadPlan]:
+    def fit_one_peril(training: TrainingData) -> tuple[PerilResults, UnmatchedNames, ReadPlan]:
         training = _prepare(training)
-        return _fit_peril(training, overrides, timings={}), training.plan
+        return *_fit_peril(training, overrides, timings={}), training.plan
 
     fits = for_each_peril(book, overrides, load, fit_one_peril)
-    perils = {name: results for name, (results, _) in fits.items()}
-    read_plans = {name: read_plan for name, (_, read_plan) in fits.items()}
+    perils = {name: results for name, (results, _, _) in fits.items()}
+    read_plans = {name: read_plan for name, (_, _, read_plan) in fits.items()}
+    check_every_name_is_matched(book.config.selection.entries, {name: fit[1] for name, fit in fits.items()})
     record = new_run_record(book).with_fields(perils=list(perils))
     record = record.with_notices(_book_notices(book, perils), book.config.notice_policy)
     tariffs = {name: results.selected_tariff for name, results in perils.items()}
@@ -340,7 +379,22 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     if rate_level_tables := _book_rate_level_tables(book, perils, read_plans, load):
         tables |= rate_level_tables
         record = record.with_fields(rate_level_tables=list(rate_level_tables))
-    return BookResults(record, tables, frames=overrides.frames, members=perils)
+    results = BookResults(record, tables, frames=overrides.frames, members=perils)
+    results.add_selection_tables(_book_selection_tables(perils))
+    if any(tariff.selected for tariff in tariffs.values()):
+        indicated = {name: replace(tariff, selected=None) for name, tariff in tariffs.items()}
+        premiums = total_premiums_table(book, indicated, read_plans, load)
+        results.add_selection_tables({INDICATED_PREMIUMS: _with_gross_premium(premiums, book.config)})
+    return results
+
+
+def _book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.DataFrame]:
+    """Return the perils' tables of selected rates, one below another."""
+    parts = defaultdict(list)
+    for results in perils.values():
+        for name in results.record.selection_tables:
+            parts[name].append(results.tables[name])
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items() if name != INDICATED_PREMIUMS}
 
 
 def _book_rate_level_tables(
@@ -352,7 +406,7 @@ def _book_rate_level_tables(
         for name in results.record.rate_level_tables:
             parts[name].append(results.tables[name])
     if len(parts.get("adjustments", ())) == len(perils):
-        rates = [(results.selected_tariff.peril_rates, read_plans[name]) for name, results in perils.items()]
+        rates = [(results.selected_tariff, read_plans[name]) for name, results in perils.items()]
         loadings = Loadings.from_settings(book.config.settings)
         totals = book_adjustments(book, parts["adjustments"], rates, loadings, load)
         parts["adjustments"].append(with_peril_column(totals, None))

@@ -12,6 +12,7 @@ from ratefit.notices import warn
 from ratefit.plan.columns import FittedFile
 from ratefit.rating.peril_totals import joined_model_name
 from ratefit.run.each_peril import all_model_names
+from ratefit.selected_rates.book import SelectionBook
 from ratefit.store.corrections import correct_for_experience_rating
 from ratefit.store.results import PerilResults, PlanResults, RunResults
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
@@ -96,7 +97,7 @@ def _select_tariffs(peril: PerilResults, model_names: Sequence[str], needs_risk_
     tariffs = select_and_log_tariffs(peril.tariffs, frequency_names, peril.declared_model, needs_risk_level)
     if severity_names:
         selections = [
-            _NamedTariff(f"{tariff.name} x {severity}", peril.tariff_with_severity(tariff, severity))
+            _NamedTariff(f"{tariff.name} x {severity}", _with_severity(peril, tariff, severity))
             for tariff in tariffs
             for severity in severity_names
         ]
@@ -105,3 +106,15 @@ def _select_tariffs(peril: PerilResults, model_names: Sequence[str], needs_risk_
         selections = [_NamedTariff(tariff.name, tariff) for tariff in tariffs]
     check_premiums(selection.tariff for selection in selections)
     return selections
+
+
+def _with_severity(peril: PerilResults, tariff: FittedTariff, severity: str) -> FittedTariff:
+    """Return a tariff with a named severity model. Any rates are selected again for that pair, from the records."""
+    if not tariff.selected:
+        return peril.tariff_with_severity(tariff, severity)
+    if severity == peril.selected_severity_name:
+        return tariff
+    from ratefit.selected_rates.selector import with_selected_rates
+
+    with peril.provenance.read() as training:
+        return with_selected_rates(SelectionBook.from_training(training, peril.tariff_with_severity(tariff, severity)))

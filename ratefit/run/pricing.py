@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.conditions import parse_conditions
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
@@ -21,7 +22,7 @@ from ratefit.run.sources import NewData, fitted_book, scoring_source
 from ratefit.store.prediction_files import check_destination, write_predictions
 from ratefit.store.results import PlanResults, RunResults
 from ratefit.store.run_folder import relative_path
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RATE_LEVEL_TABLES
+from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RATE_LEVEL_TABLES, SELECTION_TABLES
 from ratefit.store.tables import csv_chunks
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.tariff.model_choice import model_notices
@@ -46,10 +47,11 @@ def predict_rows(
     history: DataInput | None,
     source: ScoringSource,
     intervals: bool,
+    explain: bool,
 ) -> Predictions:
     """Return the predictions for the rows of `data`, which are priced in blocks as they are iterated over."""
     plans = select_plans(results, model_names, needs_risk_level=history is not None)
-    return Predictions(plans, data, history, source, intervals)
+    return Predictions(plans, data, history, source, intervals, explain)
 
 
 def predict_to_file(
@@ -59,13 +61,14 @@ def predict_to_file(
     history: DataInput | None,
     source: ScoringSource,
     intervals: bool,
+    explain: bool,
     output: Path | None,
     bom: bool,
 ) -> Predictions:
     """Write predictions to `output`, or else into the run folder if that can be done, and return them."""
     if output is not None:
         check_destination(output, _input_files(data, history, source), _fit_table_files(results))
-    predictions = predict_rows(results, data, model_names, history, source, intervals)
+    predictions = predict_rows(results, data, model_names, history, source, intervals, explain)
     progress("Writing the predictions")
     if output is None:
         _save_in_run_folder(results, predictions, bom)
@@ -87,7 +90,8 @@ def _input_files(data: DataInput, history: DataInput | None, source: ScoringSour
 def _fit_table_files(results: RunResults) -> list[Path]:
     if results.folder is None:
         return []
-    return [results.folder / f"{name}.csv" for name in (*FIT_TABLES, *COST_TABLES, *RATE_LEVEL_TABLES)]
+    names = (*FIT_TABLES, *COST_TABLES, *RATE_LEVEL_TABLES, *SELECTION_TABLES)
+    return [results.folder / f"{name}.csv" for name in names]
 
 
 def _save_in_run_folder(results: RunResults, predictions: Predictions, bom: bool) -> None:
@@ -105,7 +109,7 @@ def _save_in_run_folder(results: RunResults, predictions: Predictions, bom: bool
 def run_rate_impact(
     results: RunResults,
     model: str | None,
-    against: str | RunResults,
+    against: str | RunResults | None,
     data: DataInput | None,
     options: ImpactOptions,
     by: Sequence[str],
@@ -115,7 +119,8 @@ def run_rate_impact(
 ) -> Impact:
     """Return the rate impact of the proposed premiums, on `data` or else on the fitted book.
 
-    `against` gives the current premiums, as the name of a column or as another run.
+    `against` gives the current premiums, as the name of a column or as another run. None stands for the config's
+    `current_tariff`.
     """
     if data is None:
         _check_fitted_book_is_usable(results, new_data)
@@ -128,6 +133,10 @@ def run_rate_impact(
         current_run = _CurrentRun()
         if options.rate_change is not None:
             warn(_off_level_notices(results, against))
+    elif against is None:
+        assert results.current_tariff is not None
+        current = FittedPlan(results.current_tariff.plan, ByPeril({}))
+        current_run = _CurrentRun(results.current_tariff.name)
     else:
         with prefix_messages(argument("against_run")):
             current = select_plan(against, None)
@@ -143,6 +152,7 @@ def run_rate_impact(
         "where": [condition.text for condition in conditions],
         "against_folder": current_run.folder,
         "against_fit": current_run.fit_id,
+        "against_current_tariff": against is None,
     }
     results.store_impact(impact, save)
     return impact

@@ -94,6 +94,8 @@ def _write_files(report: ReportData, indication: RateIndication | None) -> None:
 
 def _reopen_current_plan(results: RunResults, impact_summary: Mapping[str, Any]) -> FittedPlan | None:
     """Return the plan of the run that an impact was measured against, or None if that run has moved or changed."""
+    if impact_summary.get("against_current_tariff") and results.current_tariff:
+        return FittedPlan(results.current_tariff.plan, ByPeril({}))
     if impact_summary["against_folder"]:
         with suppress(RatefitError), prefix_messages(argument("against_run")):
             current_run = open_tariff(_require_folder(results) / impact_summary["against_folder"])

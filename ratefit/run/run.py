@@ -23,7 +23,7 @@ from ratefit.run.sources import NewData, scoring_source
 from ratefit.store.corrections import copy_fit_table
 from ratefit.store.locations import config_output_folder
 from ratefit.store.opening import open_tariff
-from ratefit.store.results import RunResults
+from ratefit.store.results import PlanResults, RunResults
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ class Run:
     """The result of `ratefit.fit` or `ratefit.load`. Its tables have the columns of the CSV files.
 
     With `save=True`, a method also writes into the run folder what its command writes. `threads` and `scheduler` say
-    where a method runs: on that many threads, or on a Dask cluster.
+    where a method runs: on that many threads, or on a Dask cluster. A method uses the selected rates, or with
+    `indicated=True` the model's own.
     """
 
     parameters = _table_property("parameters")
@@ -81,6 +82,15 @@ class Run:
     trend = _table_property("trend")
     trend_points = _table_property("trend_points")
     adjustments = _table_property("adjustments")
+
+    # Only a run whose config has keys for selected rates has these tables.
+    selections = _table_property("selections")
+    selection_costs = _table_property("selection_costs")
+    zones = _table_property("zones")
+    protected = _table_property("protected")
+    proxies = _table_property("proxies")
+    reconciliation = _table_property("reconciliation")
+    indicated_premiums = _table_property("indicated_premiums")
 
     def __init__(self, results: RunResults, config: Config | None = None) -> None:
         self._results = results
@@ -168,17 +178,23 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
         as_of: DateArgument = None,
+        explain: bool = False,
+        indicated: bool = False,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or a file, by default with the selected model.
 
         A `history` of past claims adds experience factors, and `intervals` adds a 95% interval for each premium.
-        `as_of` is the date at which the history's claims are valued.
+        `as_of` is the date at which the history's claims are valued. `explain` adds the base rate and the factors whose
+        product is the premium.
         """
         from ratefit.run.pricing import predict_rows
 
+        results = self._rates(indicated)
         with job_executor(threads, scheduler):
-            source = scoring_source(self._results, NewData(reading, claims_file, as_of))
-            predictions = predict_rows(self._results, data, as_name_list(model), history, source, bool(intervals))
+            source = scoring_source(results, NewData(reading, claims_file, as_of))
+            predictions = predict_rows(
+                results, data, as_name_list(model), history, source, bool(intervals), bool(explain)
+            )
             return predictions.to_frame(data)
 
     def predict_file(
@@ -195,6 +211,8 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
         as_of: DateArgument = None,
+        explain: bool = False,
+        indicated: bool = False,
     ) -> "Predictions":
         """Price a file of any size one block at a time, and write it to `output`, or else into any run folder.
 
@@ -202,13 +220,22 @@ class Run:
         """
         from ratefit.run.pricing import predict_to_file
 
+        results = self._rates(indicated)
         with ExitStack() as stack:
             executor = make_executor(threads, scheduler)
             stack.callback(executor.close)
             with use_executor(executor):
-                source = scoring_source(self._results, NewData(reading, claims_file, as_of))
+                source = scoring_source(results, NewData(reading, claims_file, as_of))
                 predictions = predict_to_file(
-                    self._results, data, as_name_list(model), history, source, bool(intervals), _as_path(output), bom
+                    results,
+                    data,
+                    as_name_list(model),
+                    history,
+                    source,
+                    bool(intervals),
+                    bool(explain),
+                    _as_path(output),
+                    bom,
                 )
             if executor.is_remote:
                 # The caller may still ask for the rows, and any history lives on the workers. So the cluster stays
@@ -224,6 +251,7 @@ class Run:
         *,
         classes: Mapping[str, object] | None = None,
         save: bool = False,
+        indicated: bool = False,
     ) -> pd.DataFrame:
         """Return premium indices by years observed and claims made, where 100 is the a priori premium.
 
@@ -231,7 +259,7 @@ class Run:
         """
         from ratefit.run.experience import run_bonus_malus_table
 
-        results = self._full_results
+        results = self._full_rates(indicated)
         return run_bonus_malus_table(results, years, claims, as_name_list(model), classes or {}, _check_save_flag(save))
 
     def scale(
@@ -243,6 +271,7 @@ class Run:
         start: int | None = None,
         model: ModelNames = None,
         save: bool = False,
+        indicated: bool = False,
     ) -> "BonusMalusScale":
         """Price a bonus-malus scale, and return the tables `levels`, `measures` and `drift`.
 
@@ -252,7 +281,7 @@ class Run:
         from ratefit.experience.transition_rules import TransitionRules
         from ratefit.run.experience import run_bonus_malus_scale
 
-        results = self._full_results
+        results = self._full_rates(indicated)
         rules = TransitionRules.from_arguments(levels, down, up)
         return run_bonus_malus_scale(results, rules, start, as_name_list(model), _check_save_flag(save))
 
@@ -264,6 +293,7 @@ class Run:
         by: NameOrNames = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        indicated: bool = False,
     ) -> "Diagnosis":
         """Return the observed and expected claim counts, and the quantile residuals.
 
@@ -272,8 +302,9 @@ class Run:
         """
         from ratefit.run.evaluation import diagnose_run
 
+        results = self._full_rates(indicated)
         with job_executor(threads, scheduler):
-            return diagnose_run(self._full_results, as_name_list(model), as_name_list(by), _check_save_flag(save))
+            return diagnose_run(results, as_name_list(model), as_name_list(by), _check_save_flag(save))
 
     def validate(
         self,
@@ -288,6 +319,7 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
         as_of: DateArgument = None,
+        indicated: bool = False,
     ) -> pd.DataFrame:
         """Score the models out of sample, by default by cross-validation in five folds.
 
@@ -300,7 +332,7 @@ class Run:
         conditions = as_name_list(holdout_where)
         with job_executor(threads, scheduler):
             return validate_run(
-                self._full_results,
+                self._full_rates(indicated),
                 names,
                 folds,
                 holdout,
@@ -328,30 +360,35 @@ class Run:
         scheduler: str | None = None,
         rate_change: float | None = None,
         as_of: DateArgument = None,
+        indicated: bool = False,
     ) -> "Impact":
         """Compare this run's proposed premiums with the current ones, on `data` or else on the fitted book.
 
-        The current premiums are in the column `against`, or come from `against_run`. The result is the table of
+        The current premiums are in the column `against`, or come from `against_run`, or else from the config's
+        `current_tariff`. The result is the table of
         `impact.csv`, with the attributes `summary`, `movers` and `double_lift`. With `rate_change`, the proposed
         premiums are scaled to that share above the current total.
         """
         from ratefit.rating.impact import ImpactOptions
         from ratefit.run.pricing import run_rate_impact
 
+        results = self._rates(indicated)
         sources_given = [source for source in (against, against_run) if source is not None]
-        if len(sources_given) != 1:
+        if len(sources_given) > 1 or not (sources_given or results.current_tariff):
             raise RatefitError(
                 f"Give the current premium as a column, with {argument('against')}, or else as another run, with "
                 f"{argument('against_run')}."
             )
-        current = str(against) if against_run is None else _resolve_run(against_run)
+        current: str | RunResults | None = None if against is None else str(against)
+        if against_run is not None:
+            current = _resolve_run(against_run)
         options = ImpactOptions(bool(keep_level), limit, per, rate_change)
         columns = as_name_list(by)
         conditions = as_name_list(where)
         with job_executor(threads, scheduler):
             save = _check_save_flag(save)
             return run_rate_impact(
-                self._results,
+                results,
                 model,
                 current,
                 data,
@@ -369,6 +406,7 @@ class Run:
         folds: int | None = None,
         threads: int | None = None,
         scheduler: str | None = None,
+        indicated: bool = False,
     ) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
@@ -378,9 +416,16 @@ class Run:
         from ratefit.run.reporting import write_report
 
         with job_executor(threads, scheduler):
-            return write_report(self._full_results, model, folds, threads)
+            return write_report(self._full_rates(indicated), model, folds, threads)
 
-    def export(self, output: PathArgument | None = None, *, round: int | None = None, model: str | None = None) -> Path:
+    def export(
+        self,
+        output: PathArgument | None = None,
+        *,
+        round: int | None = None,
+        model: str | None = None,
+        indicated: bool = False,
+    ) -> Path:
         """Write the rating plan for a rating system, and return its folder.
 
         The folder is `output`, or else `export/` in the run folder. `round` rounds the relativities to that many
@@ -388,7 +433,7 @@ class Run:
         """
         from ratefit.run.pricing import export_run
 
-        return export_run(self._results, model, round, _as_path(output))
+        return export_run(self._rates(indicated), model, round, _as_path(output))
 
     def save(self, folder: PathArgument | None = None) -> Path:
         """Write the run folder all at once, and return it. By default it is where `ratefit fit` would put it."""
@@ -406,6 +451,20 @@ class Run:
         """The results, for a job that needs a whole run. It raises for a model file or a rating plan on its own."""
         self._results.require_record()
         return self._results
+
+    def _rates(self, indicated: bool) -> RunResults:
+        """Return the results with the selected rates, or else with the model's own."""
+        if indicated and isinstance(self._results, PlanResults):
+            raise RatefitError(
+                f"{self._results.file} holds only the rates that are charged. For {argument('indicated')}, name the "
+                "run folder instead."
+            )
+        return self._results.indicated if indicated else self._results
+
+    def _full_rates(self, indicated: bool) -> RunResults:
+        """Return what `_rates` does, for a job that needs a whole run."""
+        self._results.require_record()
+        return self._rates(indicated)
 
 
 def as_name_list(names: NameOrNames) -> list[str]:

@@ -15,7 +15,7 @@ from ratefit.experience.rate_spread import with_rate_spread
 from ratefit.notices import Notice, notice, warn
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import PerilResults, RunResults
-from ratefit.store.run_output import COST_TABLES, RATE_LEVEL_TABLES
+from ratefit.store.run_output import COST_TABLES, RATE_LEVEL_TABLES, SELECTION_TABLES
 from ratefit.tariff.fitted import BALANCE_TOLERANCE, FittedTariff
 from ratefit.tariff.tables.classes import premiums_table
 
@@ -48,6 +48,10 @@ def copy_fit_table(results: RunResults, name: str) -> pd.DataFrame:
         raise RatefitError(f"This run has no `{name}`, as its config has no `amount`.")
     if name in RATE_LEVEL_TABLES and name not in results.fit_table_names:
         raise RatefitError(f"This run has no `{name}`, as its config lacks the keys for that part of the rate level.")
+    if name in SELECTION_TABLES and name not in results.fit_table_names:
+        raise RatefitError(
+            f"This run has no `{name}`, as its config lacks the keys for that part of the selected rates."
+        )
     warn([outdated_run_notice(results, name)])
     if name not in results.fit_table_names:
         results = correct_format_1(results.perils.first)

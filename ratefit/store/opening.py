@@ -20,13 +20,14 @@ from ratefit.families.base import Family
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, warn_of
 from ratefit.store import run_folder
+from ratefit.store.digests import sha256
 from ratefit.store.formats.document import damaged_file_error, parse_document
 from ratefit.store.formats.model_file import model_file_name, parse_model, peril_folder
 from ratefit.store.formats.plan_file import is_plan, parse_plan
 from ratefit.store.formats.uncoded_warnings import notice_from_text, run_notices_from_text
 from ratefit.store.locations import find_run
 from ratefit.store.results import BookResults, PerilResults, PlanResults, RunResults
-from ratefit.store.run_folder import RUN_FILE, Manifest, sha256
+from ratefit.store.run_folder import RUN_FILE, Manifest
 from ratefit.store.run_output import config_digest, is_unchanged_run_file, read_stored
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.terms.base import Declaration
@@ -49,7 +50,7 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> RunResults:
                 raise
         else:
             if _is_same_run(folder, run_json):
-                _warn_if_config_edited(folder, results.record.config_sha256)
+                _warn_if_config_edited(folder, results.record)
                 return results
         time.sleep(_RETRY_SECONDS)  # Another job replaced the run while it was being read.
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
@@ -104,11 +105,21 @@ def _missing_run_message(folder: Path) -> str:
     return f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first."
 
 
-def _warn_if_config_edited(folder: Path, digest_at_fit: str | None) -> None:
+def _warn_if_config_edited(folder: Path, record: RunRecord) -> None:
+    """Warn if the run's config, or its file of selections, is no longer as it was fitted."""
     config = Manifest.read(folder).config
-    if config and digest_at_fit and config_digest(folder / config) not in (None, digest_at_fit):
-        path = os.path.normpath(folder / config)
-        warn_of("config-edited", f"{path} has been edited since this run. Its changes apply only after `ratefit fit`.")
+    if not config:
+        return
+    digests = {folder / config: record.config_sha256}
+    if record.selections_file:
+        path, digest = record.selections_file
+        digests[Path(os.path.normpath(folder / config)).parent / path] = digest
+    for file, digest_at_fit in digests.items():
+        if digest_at_fit and config_digest(file) not in (None, digest_at_fit):
+            name = os.path.normpath(file)
+            warn_of(
+                "config-edited", f"{name} has been edited since this run. Its changes apply only after `ratefit fit`."
+            )
 
 
 def _is_same_run(folder: Path, run_json: bytes) -> bool:

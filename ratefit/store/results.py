@@ -6,23 +6,40 @@ Each presents its results as a mapping of perils, so callers treat a book that i
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from ratefit.analysis.components import stack_tables
+from ratefit.config.spec import Config
 from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.provenance import Provenance
 from ratefit.errors import RatefitError
 from ratefit.glm.result import CoefficientState, FitStatus
+from ratefit.io.extract import Extract
 from ratefit.plan.loadings import Loadings
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.rating.peril_totals import class_titles, joined_model_name
+from ratefit.selected_rates.current import CurrentRates, CurrentTariff
 from ratefit.store import run_folder
+from ratefit.store.formats.document import damaged_file_error
 from ratefit.store.formats.model_file import dump_model, model_file_name, peril_folder
+from ratefit.store.formats.plan_file import dump_plan, parse_plan
 from ratefit.store.run_folder import MANIFEST_FILE, RUN_FILE, Manifest
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RATE_LEVEL_TABLES, ModelFiles, RunOutput
+from ratefit.store.run_output import (
+    COST_TABLES,
+    FIT_TABLES,
+    INDICATED_PREMIUMS,
+    RATE_LEVEL_TABLES,
+    SELECTION_TABLES,
+    ModelFiles,
+    RunOutput,
+    is_unchanged_run_file,
+    read_stored,
+)
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, select_tariff, select_tariff_or_fallback
 from ratefit.tariff.tables.classes import ClassColumns
@@ -30,8 +47,14 @@ from ratefit.tariff.tables.classes import ClassColumns
 _FORMAT_1_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
 
 
+_CURRENT_TARIFF_FILE = "current_tariff.json"
+
+
+@dataclass(eq=False, kw_only=True)
 class RunResults(RunOutput):
     """The output of a run, with the fitted models of each of its perils."""
+
+    is_indicated: bool = False  # whether this is the view of a run that leaves out its selected rates
 
     @property
     @abstractmethod
@@ -44,6 +67,60 @@ class RunResults(RunOutput):
     @property
     def rate_level_table_names(self) -> list[str]:
         return self.record.rate_level_tables if self.stored_record else []
+
+    @property
+    def selection_table_names(self) -> list[str]:
+        return self.record.selection_tables if self.stored_record and not self.is_indicated else []
+
+    def add_selection_tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        """Add tables of selected rates to those of a fit that is not yet saved."""
+        if tables:
+            self.tables |= tables
+            self.stored_record = self.record.with_fields(selection_tables=[*self.record.selection_tables, *tables])
+
+    def table(self, name: str) -> pd.DataFrame:
+        if name == "premiums" and self.is_indicated and INDICATED_PREMIUMS in self.record.selection_tables:
+            name = INDICATED_PREMIUMS
+        return super().table(name)
+
+    @cached_property
+    def current_tariff(self) -> CurrentTariff | None:
+        """The tariff that the config named as the current one, from the run's own copy of its rates."""
+        if not self.stored_record or not self.record.current_tariff:
+            return None
+        path = (self.folder or Path()) / _CURRENT_TARIFF_FILE
+        content = read_stored(path, str(damaged_file_error(str(self.folder), f"{path.name} is missing")))
+        if not is_unchanged_run_file(path.name, content, self.record, Manifest.read(path.parent)):
+            raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
+        return CurrentTariff(self.record.current_tariff, parse_plan(content, str(path)))
+
+    def set_current_tariff(self, current: CurrentTariff) -> None:
+        """Keep the current tariff with a fit that is not yet saved, and with each of its perils."""
+        for results in (self, *self.perils.values()):
+            results.current_tariff = current
+            results.stored_record = results.record.with_fields(current_tariff=current.name)
+
+    def mark_saved(self, folder: Path, files: Mapping[str, bytes]) -> None:
+        super().mark_saved(folder, files)
+        vars(self).pop("indicated", None)  # That view would not know the folder.
+
+    def _other_files(self) -> dict[str, bytes]:
+        return {_CURRENT_TARIFF_FILE: dump_plan(self.current_tariff.plan)} if self.current_tariff else {}
+
+    @cached_property
+    def indicated(self) -> "RunResults":
+        """A view of the run in which every model has its own rates. It is the run itself if none has any others."""
+        if not any(tariff.selected for peril in self.perils.values() for tariff in peril.tariffs.values()):
+            return self
+        view = self._without_selected_rates()
+        if self.stored_record:
+            # The view has an identifier of its own, so that its saved results cannot pass for those of the run.
+            view.fit_id = f"{self.fit_id}-indicated"
+            view.current_tariff = self.current_tariff
+        return view
+
+    def _without_selected_rates(self) -> Self:
+        return replace(self, is_indicated=True, tables=dict(self.tables), impact=None)
 
     @property
     def loadings(self) -> Loadings | None:
@@ -96,14 +173,30 @@ class PerilResults(RunResults):
     def fit_table_names(self) -> tuple[str, ...]:
         if self.is_format_1:
             return _FORMAT_1_TABLES
-        return (*FIT_TABLES, *(COST_TABLES if self.severities else ()), *self.rate_level_table_names)
+        return (
+            *FIT_TABLES,
+            *(COST_TABLES if self.severities else ()),
+            *self.rate_level_table_names,
+            *self.selection_table_names,
+        )
+
+    def _without_selected_rates(self) -> Self:
+        tariffs = {name: replace(tariff, selected=None) for name, tariff in self.tariffs.items()}
+        return replace(super()._without_selected_rates(), tariffs=tariffs)
 
     @property
     def provenance(self) -> Provenance:
         models = [tariff.model for tariff in (*self.tariffs.values(), *self.severities.values())]
         terms = {name: term for model in models for name, term in model.variables.items()}
         families = [tariff.model.family for tariff in self.tariffs.values()]
-        return Provenance(self.record, self.folder, families, self.frames, terms)
+        frames = self.frames
+        if self.record.current_tariff:
+            frames = frames._replace(current_tariff=self._current_rates)
+        return Provenance(self.record, self.folder, families, frames, terms)
+
+    def _current_rates(self, config: Config, extract: Extract) -> CurrentRates | None:
+        assert self.current_tariff is not None
+        return self.current_tariff.peril_reader(config, extract)
 
     @property
     def declared_model(self) -> str | None:
@@ -161,6 +254,8 @@ class PerilResults(RunResults):
             facts += [rounded.tolist(), figures, tariff.controls]
             if tariff.cost:
                 facts.append(f"{tariff.cost.severity.name} {tariff.load:.7g}")
+            for part in tariff.selected.premium if tariff.selected else ():
+                facts += [f"{part.base:.7g}", *((table.values.round(6) + 0.0).tolist() for table in part.tables)]
         return [*facts, *self._loading_facts()]
 
     def _class_columns(self) -> Mapping[str, bool]:
@@ -185,7 +280,11 @@ class BookResults(RunResults):
 
     @property
     def fit_table_names(self) -> tuple[str, ...]:
-        return (*FIT_TABLES, *COST_TABLES, *self.rate_level_table_names)
+        return (*FIT_TABLES, *COST_TABLES, *self.rate_level_table_names, *self.selection_table_names)
+
+    def _without_selected_rates(self) -> Self:
+        members = {name: cast(PerilResults, peril.indicated) for name, peril in self.members.items()}
+        return replace(super()._without_selected_rates(), members=members)
 
     @property
     def provenance(self) -> Provenance:
@@ -193,7 +292,7 @@ class BookResults(RunResults):
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a table that the book has of its own, or else the perils' tables one below another."""
-        if name in ("premiums", "cost", *RATE_LEVEL_TABLES):
+        if name in ("premiums", "cost", *RATE_LEVEL_TABLES, *SELECTION_TABLES):
             return super().table(name)
         return stack_tables(self.perils.map(lambda peril: peril.table(name)), "peril")
 

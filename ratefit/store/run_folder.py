@@ -16,6 +16,7 @@ from pathlib import Path
 from ratefit.errors import RatefitError, listed
 from ratefit.notices import warn_of
 from ratefit.store import atomic
+from ratefit.store.digests import has_digest, sha256
 from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
 from ratefit.wording import argument
 
@@ -27,23 +28,6 @@ _DELIVERABLES = {"report.html", "tariff.xlsx", f"{EXPORT_FOLDER}/"}
 _READ_CHUNK_BYTES = 2**22
 
 FileContents = Mapping[str, bytes | Iterable[bytes]]  # whole or in pieces, by the file's path inside the folder
-
-
-def sha256(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def has_digest(chunks: Iterable[bytes], digest: str) -> bool:
-    """Return whether content has this SHA-256 digest, either as it is or with its CRLF line ends changed to LF.
-
-    Version control may convert line ends. No chunk may end between the CR and the LF of a line end.
-    """
-    original_hash = hashlib.sha256()
-    converted_hash = hashlib.sha256()
-    for chunk in chunks:
-        original_hash.update(chunk)
-        converted_hash.update(chunk.replace(b"\r\n", b"\n"))
-    return digest in (original_hash.hexdigest(), converted_hash.hexdigest())
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,9 @@ from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
 from ratefit.notices import Notice, NoticePolicy
 from ratefit.store import run_folder
+from ratefit.store.digests import has_digest, sha256
 from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
-from ratefit.store.run_folder import EXPORT_FOLDER, RUN_FILE, Manifest, has_digest, sha256
+from ratefit.store.run_folder import EXPORT_FOLDER, RUN_FILE, Manifest
 from ratefit.store.tables import add_byte_order_marks, csv_bytes, json_bytes, read_csv
 from ratefit.wording import argument
 
@@ -32,9 +33,21 @@ FIT_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "
 COST_TABLES = (*(f"severity_{name}" for name in COMPONENT_TABLES), "premium_relativities", "cost")
 # A fit writes those of these that its keys for the rate level call for.
 RATE_LEVEL_TABLES = ("development", "triangles", "ultimates", "trend", "trend_points", "adjustments")
+INDICATED_PREMIUMS = "indicated_premiums"
+# A fit writes those of these that its keys for selected rates call for.
+SELECTION_TABLES = (
+    "selections",
+    "selection_costs",
+    "zones",
+    "protected",
+    "proxies",
+    "reconciliation",
+    INDICATED_PREMIUMS,
+)
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID_KEY = "fit_id"  # the column or JSON key in which a derived table names its fit
 _IMPACT_FILE = "impact.json"
+_SELECTION_TEXT_COLUMNS = ("zone", "selection", "why", "column", "period", "protected", "highest", "lowest")
 
 
 class ModelFiles(NamedTuple):
@@ -79,6 +92,10 @@ class RunOutput(ABC):
     @abstractmethod
     def _model_files(self, folder: Path) -> ModelFiles:
         """Return the files that hold the fit's models, as they would be saved in a folder."""
+
+    @abstractmethod
+    def _other_files(self) -> dict[str, bytes]:
+        """Return any further files that the run needs, by their names."""
 
     @property
     def record(self) -> RunRecord:
@@ -219,6 +236,8 @@ class RunOutput(ABC):
         csv_files = {f"{name}.csv": csv_bytes(self.table(name)) for name in self.fit_table_names}
         csv_files = add_byte_order_marks(csv_files, self.has_csv_bom)
         model_files = self._model_files(folder)
+        model_files.contents.update(other_files := self._other_files())
+        model_files.names_in_record.extend(other_files)
         files = csv_files | model_files.contents
         digests = {name: sha256(files[name]) for name in (*csv_files, *model_files.names_in_record)}
         record = self.record.with_fields(fit_id=self.fit_id, files=digests)
@@ -245,7 +264,11 @@ class RunOutput(ABC):
         if not is_unchanged_run_file(path.name, content, self.record, Manifest.read(path.parent)):
             raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
         # In scale.csv, `level` is a bonus-malus level, which is a number. Elsewhere it is a factor level's label.
-        holds_text = self._class_columns() if path.stem == "premiums" else {"level": path.stem != "scale"}
+        holds_text = {"level": path.stem != "scale"}
+        if path.stem in ("premiums", INDICATED_PREMIUMS):
+            holds_text = dict(self._class_columns())
+        elif path.stem in SELECTION_TABLES:
+            holds_text = dict.fromkeys(_SELECTION_TEXT_COLUMNS, True)
         try:
             return read_csv(content, holds_text)
         except ValueError as error:
@@ -255,7 +278,10 @@ class RunOutput(ABC):
 def new_run_record(training: TrainingData) -> RunRecord:
     """Return a new run's record of its config and its data."""
     path = training.config.origin.path
-    return RunRecord.from_training(training, FORMAT_VERSION, config_digest(path) if path else None)
+    record = RunRecord.from_training(training, FORMAT_VERSION, config_digest(path) if path else None)
+    if path and (file := training.config.selection.file):
+        return record.with_fields(selections_file=(run_folder.relative_path(file, path.parent), config_digest(file)))
+    return record
 
 
 def config_digest(path: Path) -> str | None:

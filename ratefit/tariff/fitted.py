@@ -16,6 +16,7 @@ from ratefit.component import Component
 from ratefit.data.by_peril import ByPeril
 from ratefit.data.records import Covariates, Records
 from ratefit.design.effect import Effect, TermKey
+from ratefit.errors import RatefitError
 from ratefit.families.parameters import Parameter
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice
@@ -23,8 +24,10 @@ from ratefit.plan.adjustments import Adjustment, AverageCost, LargeLossLoad, Off
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
+from ratefit.tariff.selected import SelectedRates
 from ratefit.tariff.tabulate import base_level, component_rates, effects_by_table, observed_cells
 from ratefit.terms.base import Term
+from ratefit.wording import argument
 
 BALANCE_TOLERANCE = 0.02  # expected over actual may be this far from 1 without a warning
 MAX_OFF_BALANCE = 1.5  # a model whose expected and actual totals differ by more than this factor is not fit to price
@@ -73,6 +76,7 @@ class FittedTariff:
         off_balance_half_life: The years of a policy's history over which experience rating halves the log of the
             off-balance factor.
         cost: The severity and the load, if claim amounts are modelled.
+        selected: The rates that are charged, if they are not the model's own. All else here is the model's own.
     """
 
     model: FittedModel
@@ -82,6 +86,7 @@ class FittedTariff:
     rate_range: tuple[float, ...] = ()
     off_balance_half_life: float = np.inf
     cost: ClaimCost | None = None
+    selected: SelectedRates | None = None
 
     @classmethod
     def from_model(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "FittedTariff":
@@ -242,9 +247,52 @@ class FittedTariff:
 
     @cached_property
     def peril_rates(self) -> PerilRates:
-        """The rates that a rating plan made from this tariff alone would charge."""
+        """The indicated rates: those that a plan made from this tariff alone would charge without selections."""
         unadjusted = ByPeril.from_unsplit_book(self.tabulate(FittedFile.from_run_record(None)))
         return RatingPlan(self.name, unadjusted, tuple(self.adjustments())).adjusted.first
+
+    @cached_property
+    def charged_rates(self) -> PerilRates:
+        """The selected rates if there are any, and otherwise the indicated ones."""
+        return self.selected.apply(self.peril_rates) if self.selected else self.peril_rates
+
+    def with_plan_covariates(self, records: Records) -> Records:
+        """Return records of the model with their covariates coded for `charged_rates`."""
+        return replace(records, covariates=self.selected.plan_covariates(records)) if self.selected else records
+
+    def charged_premiums(self, records: Records) -> Array:
+        """Return the premium per policy-year that each of the model's records is charged."""
+        return self.charged_rates.premiums(self.with_plan_covariates(records).covariates, records.offsets)
+
+    def selection_factor(self, records: Records) -> Array | float:
+        """Return each record's selected premium over its indicated one, or 1 where it lacks either."""
+        if not self.selected:
+            return 1.0
+        ratio = self.charged_premiums(records) / self.peril_rates.premiums(records.covariates, records.offsets)
+        return np.nan_to_num(ratio, nan=1.0)
+
+    def model_covariates(self, covariates: Covariates) -> Covariates:
+        """Return the covariates of a file that was read for `charged_rates`, coded for the model."""
+        return self.selected.model_covariates(covariates) if self.selected else covariates
+
+    def over_protected_mix(self, covariates: Covariates) -> Iterable[tuple[float, Covariates]]:
+        """Return the covariates as each protected group would have them, with its share; or else just as they are."""
+        mix = self.selected and self.selected.mix
+        return mix.each(covariates) if mix else [(1.0, covariates)]
+
+    def priced_predictors(self, covariates: Covariates) -> list[Array]:
+        """Return the model's predictors, with its mean and its other predictors averaged over any protected mix."""
+        if not (self.selected and self.selected.mix):
+            return self.model.predictors(covariates)
+        totals, total_share = np.zeros((len(self.model.layouts), len(covariates))), np.zeros(len(covariates))
+        for share, group in self.over_protected_mix(covariates):
+            log_rate, *other_predictors = self.model.predictors(group)
+            has_rate = ~np.isnan(log_rate)
+            totals += share * np.where(has_rate, [np.exp(log_rate), *other_predictors], 0.0)
+            total_share += share * has_rate
+        with np.errstate(all="ignore"):
+            rate, *other_predictors = totals / total_share
+            return [np.log(rate), *other_predictors]
 
     def prediction(self, covariates: Covariates, offsets: Mapping[str, Array] = {}) -> RateMoments:
         """Return the mean and variance per policy-year, computed from the coefficients and not from rate tables.
@@ -252,7 +300,7 @@ class FittedTariff:
         Control variables are at their `price_at`. An offset that is not in `offsets` is taken as 1.
         """
         family = self.model.family
-        log_rate, *other_predictors = self.model.predictors(self.at_controls(covariates))
+        log_rate, *other_predictors = self.priced_predictors(self.at_controls(covariates))
         with np.errstate(all="ignore"):
             mu = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
             expected = family.expected_value(mu, *other_predictors)
@@ -268,7 +316,7 @@ class FittedTariff:
 
     def yearly_predictors(self, covariates: Covariates) -> list[Array]:
         """Return the log of the mean parameter per policy-year as priced, and then the other linear predictors."""
-        log_rate, *other_predictors = self.model.predictors(self.at_controls(covariates))
+        log_rate, *other_predictors = self.priced_predictors(self.at_controls(covariates))
         return [log_rate + np.log(self.yearly_factor), *other_predictors]
 
     def forecast(self, records: Records) -> tuple[Array, list[Array]]:
@@ -303,4 +351,16 @@ class FittedPlan(NamedTuple):
         adjustments: list[Adjustment] = []
         for peril, tariff in tariffs.labelled_items():
             adjustments += tariff.adjustments(peril or None)
-        return cls(RatingPlan(name, rates, tuple(adjustments)), tariffs)
+        plan = RatingPlan(name, rates, tuple(adjustments))
+        if not any(tariff.selected for tariff in tariffs.values()):
+            return cls(plan, tariffs)
+        charged = dict(plan.adjusted)
+        for peril, tariff in tariffs.items():
+            if tariff.selected and tariff.selected.fault:
+                raise RatefitError(
+                    f"The selections cannot be applied to {tariff.name}. {tariff.selected.fault}\nFor that model's own "
+                    f"rates, use {argument('indicated')}."
+                )
+            if tariff.selected:
+                charged[peril] = tariff.selected.apply(charged[peril])
+        return cls(RatingPlan(name, tariffs.with_members(charged)), tariffs)

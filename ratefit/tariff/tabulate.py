@@ -237,14 +237,14 @@ def _effect_values(
     operands: list[Any] = [by_class, list(range(by_class.ndim))]
     for basis_axis, term in enumerate(numeric_terms, 2):
         if term.name in curves:
-            operands += [_basis_polynomials(curves[term.name]), [basis_axis, *polynomial_subscripts[term.name]]]
+            operands += [basis_polynomials(curves[term.name]), [basis_axis, *polynomial_subscripts[term.name]]]
         else:
             operands += [np.array(term.basis(classes))[:, 0], [basis_axis]]
     output_subscripts = [0, 1, *(subscript for pair in polynomial_subscripts.values() for subscript in pair)]
     return np.asarray(np.einsum(*operands, output_subscripts))
 
 
-def _basis_polynomials(curve: Curve) -> Array:
+def basis_polynomials(curve: Curve) -> Array:
     """Return a term's basis as polynomial coefficients, of shape (basis functions, pieces, powers from 0 up)."""
     if not curve.starts:
         return np.array([[[0.0, 1.0]]])

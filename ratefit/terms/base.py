@@ -11,11 +11,12 @@ from the summaries, and `encode` on each block.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
@@ -111,6 +112,13 @@ class FusedFactor(NamedTuple):
     term: "Term"
     new_codes: Array  # the code in `term` of each level of the finer factor
     config_keys: dict[str, Any]  # the keys under `variables` that would declare `term`
+
+
+class SplitTerm(NamedTuple):
+    """A factor whose levels are parts of those of a fitted one, so that the parts can be given different rates."""
+
+    term: "Term"
+    fitted_codes: Array  # the fitted term's code for each of its codes; `UNSEEN` for a level that the fit did not have
 
 
 class Term(ABC):
@@ -281,6 +289,46 @@ class Term(ABC):
 
         `group` gives the group of each level, numbered from 0.
         """
+        raise NotImplementedError
+
+    @property
+    def band_cuts(self) -> tuple[float, ...]:
+        """The start of each band or step but the first. Empty for a term that has neither."""
+        return ()
+
+    @property
+    def grouped_labels(self) -> list[str]:
+        """The labels of the data that belong to a group with another name."""
+        return []
+
+    @property
+    def level_starts(self) -> Array:
+        """The lowest number in each level, or NaN for a level that is not a number."""
+        return np.zeros(0)
+
+    def parse_level_start(self, config_value: float | str) -> float:
+        """Return a number or a date of a config on the scale of `level_starts`, or NaN if it does not suit the term."""
+        return self.numeric_column.parse(config_value)
+
+    def find_level(self, text: str) -> str | None:
+        """Return the level that a user names, or None if there is none."""
+        return None
+
+    def label_for(self, codes: Sequence[int]) -> str:
+        """Return one label for some levels, whose codes are in increasing order."""
+        label = self.levels[codes[0]]
+        return f"{label} and {len(codes) - 1} more" if len(codes) > 1 else label
+
+    def split(self, cuts: Collection[float], labels: Collection[str]) -> SplitTerm:
+        """Return the factor with its bands cut at more points, or with each of these labels as a level of its own."""
+        raise NotImplementedError
+
+    def read_raw(self, rows: BlockChecker, column: VariableColumn) -> Array | None:
+        """Return each row's number or label before any clip, band or group, or None if the term loses nothing."""
+        return self.numeric_column.read_numbers(rows.cells).values
+
+    def encode_raw(self, raw: Array) -> Array:
+        """Return a factor's level code for each value that `read_raw` gave, or `UNSEEN` where it has none."""
         raise NotImplementedError
 
     @abstractmethod

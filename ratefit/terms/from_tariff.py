@@ -13,6 +13,7 @@ from ratefit.terms.kinds.clipped import Clipped
 from ratefit.terms.kinds.credibility import Credibility
 from ratefit.terms.kinds.factor import Factor
 from ratefit.terms.kinds.linear import Linear
+from ratefit.terms.kinds.smooth import Smooth
 from ratefit.terms.kinds.spatial import Spatial
 from ratefit.terms.kinds.spline import Spline
 from ratefit.terms.labels import MISSING
@@ -78,6 +79,12 @@ def band_term(
     low, high = fitted_range or (None, None)
     codes_by_range = {ends: [code_by_band[band] for band in bands] for ends, bands in bands_by_range.items()}
     return replace(term, levels=tuple(levels), low=low, high=high), codes_by_range
+
+
+def step_term(name: str, curve: Term, cuts: Collection[float]) -> Term:
+    """Return steps in the number that a slope or a spline reads, for a table that multiplies that curve."""
+    term = Smooth(name, curve.column, dated=curve.dated, bands=tuple(sorted(cuts)))
+    return replace(term, levels=tuple(term.band_labels))
 
 
 def curve_term(

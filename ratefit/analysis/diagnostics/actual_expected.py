@@ -69,23 +69,34 @@ def fitted_expectations(
             claims = tariff.expected(records) * records.exposure
             cost_per_claim = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
             cost = claims * cost_per_claim * records.severity_offset
+            claims, cost = at_selected_rates(tariff, records, claims, cost)
             for name, values in expectation_columns(tariff, records, claims, cost).items():
                 key = f"{plan_index} {name}"
                 columns[key] = columns.get(key, 0.0) + np.where(checked.is_used, np.nan_to_num(values), 0.0)
     return BlockFigures(columns)
 
 
-def expectation_columns(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
-    """Return each record's expected claims, its expected cost, and the variance of that cost.
+def at_selected_rates(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> tuple[Array, Array]:
+    """Return the expected claims and cost after any selections, which change the claims only if there is no cost."""
+    factor = tariff.selection_factor(records)
+    return claims if tariff.cost else claims * factor, cost * factor
 
-    The variance is that of a compound Poisson, cost^2 / claims x (1 + CV^2), where CV is the coefficient of variation
-    of a claim amount. A severity distribution that has no variance is taken as exponential, with CV = 1.
+
+def expectation_columns(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
+    """Return each record's expected claims, its expected cost, and the variance of that cost."""
+    return {"expected": claims, "expected_cost": cost, "cost_spread": cost_variance(tariff, records, claims, cost)}
+
+
+def cost_variance(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> Array:
+    """Return the variance of each record's cost as a compound Poisson, which is cost^2 / claims x (1 + CV^2).
+
+    CV is the coefficient of variation of a claim amount. A severity that has no variance is taken as exponential.
     """
     squared_cv: Array | float = 0.0
     if tariff.cost:
         severity = tariff.cost.severity.prediction(records.covariates, records.offsets)
         squared_cv = np.nan_to_num(severity.variance / severity.mean**2, nan=1.0, posinf=1.0).clip(max=_MAX_SQUARED_CV)
-    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + squared_cv)}
+    return np.asarray(cost * cost / claims * (1 + squared_cv))
 
 
 def select_model_columns(rows: pd.DataFrame, plan_index: int) -> pd.DataFrame:
@@ -94,7 +105,10 @@ def select_model_columns(rows: pd.DataFrame, plan_index: int) -> pd.DataFrame:
 
 
 def actual_expected_by_level(book: Portfolio, grouping: Grouping, has_severity: bool) -> pd.DataFrame:
-    """Return a row for each level of a grouping, with the A/E of the claims and of any cost, and their 95% limits."""
+    """Return a row for each level of a grouping, with the A/E of the claims and of any cost, and their 95% limits.
+
+    `claims_unit_variance` and any `cost_unit_variance` have the variance per unit, on which those limits rest.
+    """
     table = book.sums_by_group(grouping, ["exposure", "claims", "expected", "cost", "expected_cost", "cost_spread"])
     measures = [CLAIM_AE_COLUMNS, COST_AE_COLUMNS] if has_severity else [CLAIM_AE_COLUMNS]
     for actual_name, expected_name, *ratio_names in measures:
@@ -113,6 +127,7 @@ def actual_expected_by_level(book: Portfolio, grouping: Grouping, has_severity: 
             unit_variance = np.fmax(floor, residual_squares / np.where(actual > 0, actual, np.nan))
             lower, upper = _scaled_poisson_limits(actual, expected, unit_variance)
         table[ratio_names] = np.where(expected > 0, [ratio, lower, upper], np.nan).T
+        table[f"{actual_name}_unit_variance"] = unit_variance
     return table.reset_index(drop=True)
 
 

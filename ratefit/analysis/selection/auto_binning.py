@@ -25,10 +25,10 @@ from ratefit.errors import RatefitError, listed, quoted
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.glm.smoothing.score_test import ScoreScreen
+from ratefit.partitioning import optimal_cuts, pool_items, run_sums
 from ratefit.terms.base import FusedFactor, Term
 
 _MAX_GROUPS = 12
-_MAX_LEVELS_SEARCHED = 1000  # more levels than this are first pooled with those of the nearest rates
 _MIN_GROUP_INFORMATION = 2.0  # for a Poisson, the information is the expected number of claims
 
 
@@ -173,17 +173,11 @@ def _group_levels(term: Term, likelihood: _LevelLikelihood, dataset: Dataset) ->
     _, claims = dataset.class_totals.by_level(term.name, len(term.levels))
     order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(likelihood.effect.round(8), kind="stable")
     level_count = len(order)
-    pool = np.arange(level_count) * min(level_count, _MAX_LEVELS_SEARCHED) // level_count
-
-    def run_sums(by_level: Array) -> Array:
-        """Return the matrix whose entry (i, j) is the sum over the pools from i to j - 1."""
-        cumulative = np.append(0, np.cumsum(np.bincount(pool, by_level[order])))
-        return np.asarray(cumulative - cumulative[:, None])
-
-    weight = run_sums(likelihood.weight)
-    total = run_sums(likelihood.total)
-    run_claims = run_sums(claims)
-    run_levels = run_sums(np.ones(len(claims)))
+    pool = pool_items(level_count)
+    weight, total, run_claims, run_levels = (
+        run_sums(pool, by_level[order])
+        for by_level in (likelihood.weight, likelihood.total, claims, np.ones(len(claims)))
+    )
     with np.errstate(all="ignore"):
         # A cut could have fallen anywhere, and a level could have gone to any group. Noise alone would gain this much.
         search_penalty = np.log(level_count) if term.cuts else 2 * run_levels * np.log(level_count / run_levels)
@@ -191,26 +185,5 @@ def _group_levels(term: Term, likelihood: _LevelLikelihood, dataset: Dataset) ->
     is_allowed = (run_levels > 0) & (weight >= _MIN_GROUP_INFORMATION) & (run_claims > 0) & np.isfinite(sbc)
     sbc = np.where(is_allowed, sbc, np.inf)
     group = np.zeros(len(term.levels), dtype=np.intp)
-    group[order] = np.searchsorted(_optimal_cuts(sbc), pool, side="right")
+    group[order] = np.searchsorted(optimal_cuts(sbc, _MAX_GROUPS), pool, side="right")
     return group
-
-
-def _optimal_cuts(cost: Array) -> list[int]:
-    """Return the start of every run but the first, in the cheapest partition into at most `_MAX_GROUPS` runs.
-
-    `cost[i, j]` is the cost of a run from i to j - 1. The method is dynamic programming on the number of runs.
-    """
-    # Entry j of least_cost[k] is the least cost of the first j items in k + 1 runs.
-    least_cost = [cost[0]]
-    last_run_starts = list[Array]()
-    for _ in range(_MAX_GROUPS - 1):
-        with_another_run = (least_cost[-1][:, None] + cost).round(6)
-        last_run_starts.append(with_another_run.argmin(axis=0))
-        least_cost.append(with_another_run.min(axis=0))
-    cut_count = int(np.argmin([by_end[-1] for by_end in least_cost]))
-
-    cuts, end = [], len(cost) - 1
-    for starts in reversed(last_run_starts[:cut_count]):
-        end = int(starts[end])
-        cuts.append(end)
-    return cuts[::-1]

@@ -1,7 +1,7 @@
 """Refit a run's models without some of its records, for cross-validation or a hold-out.
 
-A refit learns its own steps, `auto` levels, screened pairs and variance components, so that nothing about the held-out
-claims leaks into it.
+A refit learns its own steps, `auto` levels, screened pairs, variance components and selected rates, so that nothing
+about the held-out claims leaks into it.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,6 +30,8 @@ from ratefit.glm.result import FittedModel
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions
+from ratefit.selected_rates.book import SelectionBook
+from ratefit.selected_rates.selector import with_selected_rates
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.load import estimate_claim_costs
 from ratefit.tariff.model_choice import unusable_reason
@@ -108,7 +110,23 @@ class CrossValidator:
             frequencies = tariffs[FREQUENCY]
             costs = estimate_claim_costs(list(frequencies.values()), severity, policies, config.cap, config.rebalance)
             tariffs[FREQUENCY] = {name: replace(tariff, cost=costs[name]) for name, tariff in frequencies.items()}
+        tariffs[FREQUENCY] = dict(self._select_rates(tariffs[FREQUENCY], policies, held_out_name))
         return FoldFit(tariffs, datasets, held_out.map(recode_records, binning), terms)
+
+    def _select_rates(
+        self, refits: Mapping[str, FittedTariff], policies: Dataset, held_out_name: str
+    ) -> Iterator[tuple[str, FittedTariff]]:
+        """Yield each refit by name, with its rates selected afresh if the whole book's model has selected rates."""
+        training = self._book._replace(dataset=policies)
+        for name, refit in refits.items():
+            if self.remaining[FREQUENCY][name].selected:
+                refit = with_selected_rates(SelectionBook.from_training(training, refit))
+            if refit.selected and refit.selected.fault:
+                message = f"{name} is not scored: without {held_out_name}, its selections fail. {refit.selected.fault}"
+                self.notices.append(notice("model-left-out", message))
+                del self.remaining[FREQUENCY][name]
+            else:
+                yield name, refit
 
     def _refit_component(
         self, component: str, terms: Mapping[str, Term], dataset: Dataset, held_out_name: str

@@ -94,6 +94,8 @@ def _forecast_a_priori(tariff: FittedTariff, records: Records, covariates: Covar
     """Return the forecast that treats each row as independent, and uses no policy's history."""
     model, family = tariff.model, tariff.model.family
     rate, other_predictors = tariff.forecast(records)
+    if not tariff.cost:  # With a severity, the selections are of the cost and say nothing of the claim count.
+        rate = rate * tariff.selection_factor(records)
     can_price = ~(np.isnan([rate, *other_predictors]).any(axis=0) | model.aliased_rows(covariates))
     mean = rate * records.exposure
     adjusted = family.adjust_for_exposure(records.exposure, *other_predictors)
@@ -139,7 +141,11 @@ def _cost_per_claim(tariff: FittedTariff, records: Records) -> Array | float:
         return 0.0
     severity = tariff.cost.severity
     is_aliased = severity.model.aliased_rows(records.covariates.with_missing_controls(severity.model.variables))
-    return np.where(is_aliased, 0.0, np.nan_to_num(severity.expected(records))) * tariff.load
+    return (
+        np.where(is_aliased, 0.0, np.nan_to_num(severity.expected(records)))
+        * tariff.load
+        * tariff.selection_factor(records)
+    )
 
 
 def _describe_unpriced_levels(

@@ -62,7 +62,7 @@ def score_holdout_file(
             message = f"The hold-out file has no {quoted(missing_amounts[0])}, so only the frequency is scored."
             notices.append(notice("rows-not-scored", message))
             roles = replace(roles, amount=())
-            tariffs = {FREQUENCY: [replace(tariff, cost=None) for tariff in tariffs[FREQUENCY]]}
+            tariffs = {FREQUENCY: [replace(tariff, cost=None, selected=None) for tariff in tariffs[FREQUENCY]]}
 
     histories = _training_histories(panel_tariffs, provenance)
     any_history = next(iter(histories.values()), None)  # every model has the same policies and claims
@@ -98,7 +98,8 @@ def _read_plan(tariffs: Sequence[FittedTariff], provenance: Provenance) -> ReadP
         exposure_per_year=provenance.record.config["exposure_per_year"],
         component=Component.FREQUENCY,
     )
-    return ReadPlan(roles, variables, offsets)
+    raw_variables = [name for tariff in tariffs if tariff.selected for name in tariff.selected.raw_variables]
+    return ReadPlan(roles, variables, offsets, raw_variables=tuple(dict.fromkeys(raw_variables)))
 
 
 def _training_histories(

@@ -17,6 +17,7 @@ from ratefit.analysis.diagnostics.actual_expected import (
     CLAIM_AE_COLUMNS,
     COST_AE_COLUMNS,
     actual_expected_by_level,
+    at_selected_rates,
     expectation_columns,
     fitted_expectations,
     select_model_columns,
@@ -183,9 +184,10 @@ def _predict_block(records: Records, tariff: FittedTariff) -> list[OutOfFoldPred
     frequency, _ = component_rates[0]
     cost_rate, premium = np.prod(component_rates, axis=0) * tariff.load
     cost_rate = cost_rate * records.severity_offset
+    claims, cost = at_selected_rates(tariff, records, frequency * records.exposure, cost_rate * records.exposure)
     columns = {
-        **expectation_columns(tariff, records, frequency * records.exposure, cost_rate * records.exposure),
-        "premium": premium,
+        **expectation_columns(tariff, records, claims, cost),
+        "premium": premium * tariff.selection_factor(records),
         "averaged": 1.0 * is_averaged,
     }
     columns = {name: np.where(np.isnan(values), 0.0, values) for name, values in columns.items()}

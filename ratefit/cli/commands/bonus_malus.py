@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import ratefit
-from ratefit.cli.options import FormatOption, ModelsOption, OutputFormat, RunArgument
+from ratefit.cli.options import FormatOption, IndicatedOption, ModelsOption, OutputFormat, RunArgument
 from ratefit.cli.printing import print_or_open_terminal
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.report.tables.formats import format_value
@@ -29,6 +29,7 @@ def bonus_malus(
         list[str] | None,
         Option("--class", metavar="VARIABLE=VALUE", help="Show only these risk classes; can be repeated."),
     ] = None,
+    indicated: IndicatedOption = False,
     format: FormatOption = OutputFormat.table,
 ) -> None:
     """Tabulate premium indices by years observed and claims made.
@@ -40,7 +41,7 @@ def bonus_malus(
     """
     fitted_run = ratefit.load(run)
     chosen_classes = _parse_classes(classes, fitted_run.variables()) if classes else {}
-    table = fitted_run.bonus_malus(years, claims, model, classes=chosen_classes, save=True)
+    table = fitted_run.bonus_malus(years, claims, model, classes=chosen_classes, save=True, indicated=indicated)
     if terminal := print_or_open_terminal(format, table):
         _show_indices(terminal, fitted_run, table, years, chosen_classes)
 

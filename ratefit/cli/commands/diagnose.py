@@ -7,6 +7,7 @@ import ratefit
 from ratefit.cli.options import (
     ByOption,
     FormatOption,
+    IndicatedOption,
     ModelsOption,
     OutputFormat,
     RunArgument,
@@ -33,6 +34,7 @@ def diagnose(
     run: RunArgument = None,
     model: ModelsOption = None,
     by: ByOption = None,
+    indicated: IndicatedOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -50,7 +52,7 @@ def diagnose(
     from ratefit.report.tables import summaries
 
     fitted_run = ratefit.load(run)
-    diagnosis = fitted_run.diagnose(model, save=True, by=by, threads=threads, scheduler=scheduler)
+    diagnosis = fitted_run.diagnose(model, save=True, by=by, indicated=indicated, threads=threads, scheduler=scheduler)
     actual_expected = diagnosis.actual_expected
     if actual_expected is None:
         # Severity models have no table of counts.

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option, echo
 
 from ratefit.cli.console import stop_progress
-from ratefit.cli.options import RunArgument, TariffOption, load_run_or_model
+from ratefit.cli.options import IndicatedOption, RunArgument, TariffOption, load_run_or_model
 from ratefit.errors import counted
 
 
@@ -21,6 +21,7 @@ def export(
         Path | None, Option(metavar="FOLDER", help="The folder to write to. Default: export/ in the run folder.")
     ] = None,
     model: TariffOption = None,
+    indicated: IndicatedOption = False,
 ) -> None:
     """Export the rating plan as rate tables, SQL and test quotes.
 
@@ -29,7 +30,7 @@ def export(
       ratefit export
       ratefit export --round 3 --output rates/2027
     """
-    folder = load_run_or_model(run).export(output, round=round, model=model)
+    folder = load_run_or_model(run).export(output, round=round, model=model, indicated=indicated)
     summary = json.loads((folder / "export.json").read_bytes())
     stop_progress()
     tables = counted(summary["tables"], "table")

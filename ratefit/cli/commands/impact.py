@@ -10,6 +10,7 @@ from ratefit.cli.options import (
     AsOfOption,
     ByOption,
     FormatOption,
+    IndicatedOption,
     OutputFormat,
     ReadingFlags,
     SchedulerOption,
@@ -34,7 +35,7 @@ def impact(
     against: Annotated[str | None, Option(metavar="COLUMN", help="The column of current premiums.")] = None,
     against_run: Annotated[
         Path | None,
-        Option(metavar="RUN", help="Or the run, model file or rating plan that gives the current premiums."),
+        Option(metavar="RUN", help="Or the run, export or tariff file that gives them. Default: `current_tariff`."),
     ] = None,
     by: ByOption = None,
     limit: Annotated[
@@ -54,11 +55,12 @@ def impact(
         list[str] | None, Option(metavar="CONDITION", help="Use only the rows that meet this; can be repeated.")
     ] = None,
     run: Annotated[
-        Path | None, Option(metavar="RUN", help="The run or rating plan that is proposed. Default: the last run.")
+        Path | None, Option(metavar="RUN", help="The run, export or tariff file proposed. Default: the last run.")
     ] = None,
     model: TariffOption = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
     as_of: AsOfOption = None,
+    indicated: IndicatedOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -87,6 +89,7 @@ def impact(
         claims_file=claims_file,
         save=proposed.folder is not None,
         as_of=as_of,
+        indicated=indicated,
         threads=threads,
         scheduler=scheduler,
     )

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from ratefit.cli.options import (
     AsOfOption,
     FormatOption,
+    IndicatedOption,
     ModelsOption,
     OutputFormat,
     ReadingFlags,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ratefit.cli.terminal import Terminal
 
 _PREVIEW_ROWS = 10
+_EXPLAINED_ROWS = 5
 
 
 @with_reading_options
@@ -33,7 +35,7 @@ def predict(
     data: Annotated[str, Argument(metavar="DATA", help="The file of records to price.")],
     run: Annotated[
         Path | None,
-        Option(metavar="RUN", help="A run folder, config, model file or rating plan. Default: the last run."),
+        Option(metavar="RUN", help="A run folder, config, model file, export or tariff file. Default: the last run."),
     ] = None,
     model: ModelsOption = None,
     history: Annotated[
@@ -47,7 +49,9 @@ def predict(
     ] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
+    explain: Annotated[bool, Option("--explain", help="Add the base rate and each term's factor.")] = False,
     as_of: AsOfOption = None,
+    indicated: IndicatedOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -69,13 +73,19 @@ def predict(
         reading=reading,
         bom=bom,
         intervals=intervals,
+        explain=explain,
+        indicated=indicated,
         as_of=as_of,
         threads=threads,
         scheduler=scheduler,
     )
     if terminal := print_or_open_terminal(format, predictions, bom):
         first_block = next(iter(predictions))
-        _show_preview(terminal, first_block, predictions.columns, predictions.rows, intervals)
+        factor_columns = predictions.factor_columns
+        other_columns = [name for name in predictions.columns if name not in factor_columns]
+        _show_preview(terminal, first_block, other_columns, predictions.rows, intervals)
+        if factor_columns:
+            _show_factors(terminal, first_block, factor_columns)
         terminal.print_line("")
         advice = "Use --output or --format csv for every row and column."
         terminal.print_line(f"Saved in {predictions.path}" if predictions.path else advice, "dim")
@@ -96,6 +106,16 @@ def _show_preview(
     hidden = _hidden_columns(price_columns, has_intervals)
     headings = {row_number: "row"} | {name: name for name in (columns[0], *price_columns) if name not in hidden}
     terminal.print_table(f"The first {len(preview)} of {counted(row_count, 'row')}", preview, headings)
+
+
+def _show_factors(terminal: "Terminal", block: "pa.Table", factor_columns: Sequence[str]) -> None:
+    """Print the base rate, the factors and the premium of the first rows, with a column for each of those rows."""
+    factors = block.slice(0, _EXPLAINED_ROWS).select([*factor_columns, "premium"]).to_pandas().T
+    factors.columns = [f"row {number}" for number in range(1, factors.shape[1] + 1)]
+    factors.insert(
+        0, "term", [name.removeprefix("factor_").replace("base_rate", "base rate") for name in factors.index]
+    )
+    terminal.print_table("The factors of the premium", factors, max_rows=None)
 
 
 def _hidden_columns(price_columns: Sequence[str], has_intervals: bool) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typer import Option, echo
 
 import ratefit
 from ratefit.cli.console import stop_progress
-from ratefit.cli.options import RunArgument, SchedulerOption, TariffOption, ThreadsOption
+from ratefit.cli.options import IndicatedOption, RunArgument, SchedulerOption, TariffOption, ThreadsOption
 
 
 def report(
@@ -16,6 +16,7 @@ def report(
         int | None,
         Option(metavar="K", help="The number of cross-validation folds; 0 for none. Default: 2, or 10 for few rows."),
     ] = None,
+    indicated: IndicatedOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
@@ -28,6 +29,6 @@ def report(
       ratefit report
       ratefit report results/motor --model nbi --folds 5
     """
-    path = ratefit.load(run).report(model, folds=folds, threads=threads, scheduler=scheduler)
+    path = ratefit.load(run).report(model, folds=folds, indicated=indicated, threads=threads, scheduler=scheduler)
     stop_progress()
     echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import ratefit
-from ratefit.cli.options import FormatOption, ModelsOption, OutputFormat, RunArgument
+from ratefit.cli.options import FormatOption, IndicatedOption, ModelsOption, OutputFormat, RunArgument
 from ratefit.cli.printing import print_or_open_terminal
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def scale(
         int | None, Option(metavar="LEVEL", help="The entry level. Default: the one whose relativity is nearest to 1.")
     ] = None,
     model: ModelsOption = None,
+    indicated: IndicatedOption = False,
     format: FormatOption = OutputFormat.table,
 ) -> None:
     """Price a bonus-malus scale from its transition rules.
@@ -38,7 +39,7 @@ def scale(
     from ratefit.report.tables.cost_tables import split_by_model
 
     fitted_run = ratefit.load(run)
-    priced_scale = fitted_run.scale(levels, up, down=down, start=start, model=model, save=True)
+    priced_scale = fitted_run.scale(levels, up, down=down, start=start, model=model, save=True, indicated=indicated)
     if terminal := print_or_open_terminal(format, priced_scale.levels):
         sections = zip(*map(split_by_model, priced_scale), strict=True)
         for (model_title, level_rows), (_, measures), (_, yearly_rows) in sections:

@@ -9,6 +9,7 @@ from ratefit.cli.console import EXIT_FAILED
 from ratefit.cli.options import (
     AsOfOption,
     FormatOption,
+    IndicatedOption,
     ModelsOption,
     OutputFormat,
     ReadingFlags,
@@ -43,6 +44,7 @@ def validate(
     ] = None,
     model: ModelsOption = None,
     as_of: AsOfOption = None,
+    indicated: IndicatedOption = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
     format: FormatOption = OutputFormat.table,
@@ -66,6 +68,7 @@ def validate(
         model=model,
         reading=reading,
         save=True,
+        indicated=indicated,
         holdout_where=holdout_where,
         as_of=as_of,
         threads=threads,

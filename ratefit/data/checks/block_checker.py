@@ -82,6 +82,7 @@ class CheckedBlock:
         is_uncovered: A mask of the rows that are not covered for the peril, if the peril has conditions of cover.
         uncovered_labels: In a file to price, the (column, label) pairs that left rows without cover.
         times: The rows' days on risk and their offsets, if the book is developed or trended.
+        extra: The columns of `Records.extra`.
     """
 
     place: RowLocations
@@ -110,6 +111,7 @@ class CheckedBlock:
     uncovered_labels: set[tuple[str, str]] = field(default_factory=set)
     tag: Array | None = None
     times: RowTimes | None = None
+    extra: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def used_rows(self) -> Array | slice:

@@ -8,6 +8,9 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from enum import Enum
 
+# Of several columns of current premiums, one with such a name is likely to be the total.
+TOTAL_PREMIUM_PATTERN = "(?i)tot|gross|current"
+
 
 class Hint(Enum):
     """A meaning that a column's name may suggest. Its value is a regular expression to search for in `name_words`."""

@@ -21,6 +21,7 @@ from ratefit.plan.loadings import Loadings
 from ratefit.rate_level.indication.on_level import on_level_factors
 
 LOSS_RATIO, PURE_PREMIUM = "loss_ratio", "pure_premium"
+RERATED = "rerated_premium"  # the column of years that were on-levelled by extension of exposures
 
 
 class IndicationSummary(NamedTuple):
@@ -103,7 +104,10 @@ def project_losses(experience: pd.DataFrame, projection: Projection, loadings: L
 def project_premium(experience: pd.DataFrame, spec: IndicationSpec, term: float, loss_time: float) -> pd.DataFrame:
     """Return each year with its premium at the current rate level, and then trended. `term` is in years."""
     start, end, time = (experience[column].to_numpy() for column in ("start", "end", "time"))
-    on_level = experience["earned_premium"] * on_level_factors(start, end, spec.rate_changes, term)
+    if RERATED in experience:
+        on_level = experience[RERATED]
+    else:
+        on_level = experience["earned_premium"] * on_level_factors(start, end, spec.rate_changes, term)
     if spec.latest_premium:
         # Two-step trending: each year is first brought to the latest average premium, which is then trended.
         average, written_time = spec.latest_premium

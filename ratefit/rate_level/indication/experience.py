@@ -1,6 +1,7 @@
 """This module reads a book's premium and claims, and totals them by accident year."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ratefit.config.spec import IndicationSpec
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import check_defects
 from ratefit.data.faults import Faults, raise_faults
-from ratefit.data.read_plan import ReadPlan
+from ratefit.data.read_plan import ColumnRequest, ReadPlan
 from ratefit.data.records import Covariates, Records
 from ratefit.data.roles import TARIFF_CELL_MIN_YEARS
 from ratefit.data.scan import check_block
@@ -21,6 +22,8 @@ from ratefit.io.extract import Extract
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import current_executor
 from ratefit.rate_level.daily_totals import DailyTotals
+from ratefit.rate_level.indication.exhibit import RERATED
+from ratefit.selected_rates.current import Rerater
 
 # The premiums of rows with under this many years of exposure are compared with those of rows with at least that many.
 _SHORT_YEARS, _LONG_YEARS = 0.4, 0.75
@@ -34,15 +37,18 @@ class _BlockExperience(NamedTuple):
     faults: Faults
     daily: DailyTotals | None
     by_term: Array  # the rows, the years and the earned premium, of the short rows and of the long ones
+    rerated: DailyTotals | None = None  # with the premium at the current tariff's rates
 
 
 def read_experience(
-    plan: ReadPlan, extract: Extract, premium: IndicationSpec | None
+    plan: ReadPlan, extract: Extract, premium: IndicationSpec | None, rerater: Rerater | None
 ) -> tuple[pd.DataFrame, list[Notice]]:
     """Return a row for each accident year, and a notice if the premium seems to be for another period than is said.
 
     The columns are `start`, `end` and `time`, which is the average date of loss; `exposure` and `earned_premium`; and
     `claims`, `reported_losses` and `developed_losses`. `premium` names the column of premiums, if there is one.
+    With a `rerater`, `rerated_premium` is what the current tariff would have earned. It stands for the earned premium
+    too if there is no column.
     """
     column = premium.premium_column if premium else None
     is_annual = bool(premium and premium.keys.annual_premium)
@@ -53,8 +59,11 @@ def read_experience(
             "exposure."
         )
     columns = [column] if column else []
-    cells = current_executor().load(plan.pieces(extract, columns, numeric=columns))
-    faults, daily, by_term = cells.total(_read_block, plan, column, is_annual)
+    request = ColumnRequest(columns, columns, [])
+    for tariff_plan in rerater.read_plans if rerater else ():
+        request = tariff_plan.column_request(extract, *request)
+    cells = current_executor().load(plan.pieces(extract, *request))
+    faults, daily, by_term, rerated = cells.total(_read_block, plan, column, is_annual, rerater)
     raise_faults(faults)
     assert daily is not None  # The records have been read before, and had rows.
 
@@ -67,12 +76,16 @@ def read_experience(
     table = table.assign(start=years["start"].min(), end=years["end"].max(), time=table["time"] / table["exposure"])
     if plan.roles.timing and plan.roles.timing.period:
         table["time"] = (table["start"] + table["end"]) / 2  # 1 July, which the mean over its days misses by a day
+    if rerated:
+        table[RERATED] = rerated.with_development().groupby("year")["premium"].sum()
     if not column:
-        return table.assign(earned_premium=np.nan), []
+        return table.assign(earned_premium=table.get(RERATED, np.nan)), []
     return table, list(_premium_period_notices(by_term, column, is_annual))
 
 
-def _read_block(cells: CellBlock, plan: ReadPlan, column: str | None, is_annual: bool) -> _BlockExperience:
+def _read_block(
+    cells: CellBlock, plan: ReadPlan, column: str | None, is_annual: bool, rerater: Rerater | None
+) -> _BlockExperience:
     checked = check_block(cells, plan)
     years = checked.exposure / plan.roles.exposure_per_year
     premium = np.zeros(len(cells))
@@ -84,7 +97,8 @@ def _read_block(cells: CellBlock, plan: ReadPlan, column: str | None, is_annual:
     if is_annual:
         premium = premium * years
     by_term = np.zeros((2, 3))
-    if (faults := checked.faults | checker.block.faults) or not checked.is_used.any():
+    annual_rates, tariff_faults = rerater.annual_premiums(cells, checked.is_used) if rerater else (None, {})
+    if (faults := checked.faults | checker.block.faults | tariff_faults) or not checked.is_used.any():
         return _BlockExperience(faults, None, by_term)
 
     used = np.flatnonzero(checked.is_used)
@@ -101,9 +115,9 @@ def _read_block(cells: CellBlock, plan: ReadPlan, column: str | None, is_annual:
     years, premium = years[used], premium[used]
     for position, rows in enumerate((years < _SHORT_YEARS, (years >= _LONG_YEARS) & (years < TARIFF_CELL_MIN_YEARS))):
         by_term[position] = rows.sum(), years[rows].sum(), premium[rows].sum()
-    return _BlockExperience(
-        {}, DailyTotals.from_records(records, plan.roles.timing, plan.roles.exposure_per_year, premium), by_term
-    )
+    daily_totals = partial(DailyTotals.from_records, records, plan.roles.timing, plan.roles.exposure_per_year)
+    rerated = None if annual_rates is None else daily_totals(annual_rates[used] * years)
+    return _BlockExperience({}, daily_totals(premium), by_term, rerated)
 
 
 def _premium_period_notices(by_term: Array, column: str, is_annual: bool) -> Iterator[Notice]:

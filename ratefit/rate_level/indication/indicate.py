@@ -20,9 +20,17 @@ from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.plan.loadings import Loadings
 from ratefit.rate_level.estimate import effective_time
-from ratefit.rate_level.indication.exhibit import LOSS_RATIO, Exhibit, project_losses, project_premium, summarise
+from ratefit.rate_level.indication.exhibit import (
+    LOSS_RATIO,
+    RERATED,
+    Exhibit,
+    project_losses,
+    project_premium,
+    summarise,
+)
 from ratefit.rate_level.indication.experience import read_experience
 from ratefit.rate_level.tables import ALL_YEARS
+from ratefit.selected_rates.current import CurrentTariff, Rerater
 
 _PREMIUM_COLUMNS = ["earned_premium", "on_level_premium", "projected_premium"]
 _LOSS_COLUMNS = ["claims", "reported_losses", "developed_losses", "trended_losses", "projected_losses"]
@@ -99,8 +107,14 @@ def exhibit_table(exhibit: Exhibit) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> RateIndication:
-    """Return the indication of a book. Call this within `job_executor`."""
+def indicate(
+    book: Config, perils: ByPeril[PerilSource], extract: Extract, current: CurrentTariff | None
+) -> RateIndication:
+    """Return the indication of a book, on-levelled by re-rating if it has a current tariff.
+
+    Call this within `job_executor`.
+    """
+    rerater = Rerater(current.plan, current.readers(book, extract)) if current else None
     progress("Totalling the accident years")
     loadings = Loadings.from_settings(book.settings) or Loadings()
     spec = _spec(book)
@@ -109,8 +123,11 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
     for peril, source in perils.items():
         # A peril that names no column of its own shares the book's premium, and so has no rate change of its own.
         has_premium = not perils.is_split or _spec(source.config).premium_column != spec.premium_column
+        peril_rerater = rerater
+        if rerater and perils.is_split:
+            peril_rerater = rerater._replace(peril=peril) if peril in rerater.plan.perils.named_perils else None
         experience, premium_notices = read_experience(
-            source.plan, extract, _spec(source.config) if has_premium else None
+            source.plan, extract, _spec(source.config) if has_premium else None, peril_rerater
         )
         losses = project_losses(experience, _projection(source), loadings)
         years_by_peril[peril] = _with_premium(losses, source.config, _projection(source).loss_time)
@@ -119,7 +136,7 @@ def indicate(book: Config, perils: ByPeril[PerilSource], extract: Extract) -> Ra
     years = years_by_peril[next(iter(perils))]
     loss_time = _projection(perils.first).loss_time
     if perils.is_split:
-        years, loss_time, premium_notices = _book_years(book, perils, years_by_peril, extract)
+        years, loss_time, premium_notices = _book_years(book, perils, years_by_peril, extract, rerater)
         notices += premium_notices
     years = _latest(years, spec)
     summary = summarise(years, spec, loadings, loss_time)
@@ -174,13 +191,17 @@ def _with_premium(years: pd.DataFrame, config: Config, loss_time: float) -> pd.D
 
 
 def _book_years(
-    book: Config, perils: ByPeril[PerilSource], years_by_peril: dict[str, pd.DataFrame], extract: Extract
+    book: Config,
+    perils: ByPeril[PerilSource],
+    years_by_peril: dict[str, pd.DataFrame],
+    extract: Extract,
+    rerater: Rerater | None,
 ) -> tuple[pd.DataFrame, float, list[Notice]]:
     """Return the years of a book, its own average time of loss under the new rates, and the notices on its premium.
 
     The years have its perils' losses, against its own premium or else the sum of theirs.
     """
-    if _spec(book).latest_premium and not _spec(book).premium_column:
+    if _spec(book).latest_premium and not _spec(book).premium_column and not rerater:
         raise RatefitError(
             f"{book.origin.locate(('indication', 'latest_premium'))}: the book names no premium of its own.\n"
             "Give this key under each peril that names one."
@@ -192,12 +213,12 @@ def _book_years(
         )
     plan = perils.first.plan
     plan = replace(plan, roles=replace(plan.roles, cover=()), variables={}, offsets=())
-    years, notices = read_experience(plan, extract, _spec(book))
+    years, notices = read_experience(plan, extract, _spec(book), rerater)
     rates = book.rate_level.rates
     loss_time = effective_time(rates, plan.roles.as_of, years["end"].max()) + rates.years_to_average_loss
     years = _with_premium(years, book, loss_time)
     tables = [table.reindex(years.index, fill_value=0.0) for table in years_by_peril.values()]
-    summed_columns = _LOSS_COLUMNS if _spec(book).premium_column else [*_LOSS_COLUMNS, *_PREMIUM_COLUMNS]
+    summed_columns = _LOSS_COLUMNS if _spec(book).premium_column or rerater else [*_LOSS_COLUMNS, *_PREMIUM_COLUMNS]
     return (
         years.assign(**{column: sum(table[column] for table in tables) for column in summed_columns}),
         loss_time,
@@ -223,7 +244,8 @@ def _check_is_complete(exhibit: Exhibit, config: Config) -> None:
     if summary.method == LOSS_RATIO:
         raise RatefitError(
             f"{location}: the loss-ratio method needs the current premium.\n"
-            f"{name_premium}. Without one, `method: pure_premium` gives the average rate that is needed."
+            f"{name_premium}, or give a `current_tariff`. Without either, `method: pure_premium` gives the average "
+            "rate that is needed."
         )
     if exhibit.spec.keys.fixed_expense_ratio is not None:
         raise RatefitError(
@@ -265,7 +287,7 @@ def _indication_notices(exhibit: Exhibit, perils: ByPeril[PerilSource], loadings
     span = years["time"].iloc[-1] - years["time"].iloc[0]
     average = years["projected_premium"] / years["exposure"]
     drift = (average.iloc[-1] / average.iloc[0]) ** (1 / max(span, 1.0)) - 1
-    if span >= _MIN_YEARS_FOR_DRIFT and abs(drift) > _MAX_PREMIUM_DRIFT:
+    if span >= _MIN_YEARS_FOR_DRIFT and abs(drift) > _MAX_PREMIUM_DRIFT and RERATED not in years:
         yield notice(
             "premium-drifts",
             f"The average premium at current rates moves by {drift:+.1%} a year over the years of the indication. "

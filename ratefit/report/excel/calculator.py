@@ -139,11 +139,11 @@ class Calculator:
 
     def _write_step_input(self, term: Term, rates: PerilRates) -> str:
         """Write a cell for a number that starts at the base step, and return the cell with the code of its step."""
-        assert term.low is not None and term.high is not None
-        step_starts = [term.low, *term.cuts, term.high]
-        base_level = rates.base_levels[term.name]
-        base_start = step_starts[term.level_codes[base_level]]
-        cell, formula = self._write_number_entry(term, term.low, term.high, base_start)
+        # Steps that multiply a curve have no range or base of their own, and share that curve's entry cell.
+        low, high = term.cuts[0] if term.low is None else term.low, term.cuts[-1] if term.high is None else term.high
+        step_starts = [min(low, np.nextafter(term.cuts[0], -np.inf)), *term.cuts, high]
+        base_start = step_starts[term.level_codes[rates.base_levels.get(term.name, term.levels[0])]]
+        cell, formula = self._write_number_entry(term, low, high, base_start)
         (cut_range,) = self._workings.write_lookup(f"Cuts of {term.name}", [lowered_cuts(term.cuts)])
         step_count = len(term.cuts) + 1
         # A level after the last step is the one for an empty value.
@@ -162,7 +162,7 @@ class Calculator:
 
     def _write_number_entry(self, term: Term, low: float, high: float, initial_value: float) -> tuple[str, str]:
         """Write a cell for a number or a date. Return the cell, and a formula for its value within any `clip`."""
-        key = ("number", term.name, term.column)
+        key = ("number", term.column)
         if key not in self._entry_cells:
             start, end = (term.numeric_column.format_exact(x) if term.dated else f"{x:.6g}" for x in (low, high))
             self._add_hint(f"fitted from {start} to {end}")
@@ -184,7 +184,9 @@ class Calculator:
         """Write the lines of one peril, and return a formula for its premium."""
         if rates.premium is not None:
             self._write_heading(peril)
-            return self._write_rate(rates.premium, rates.offsets, "Base premium", inputs)
+            return self._write_rate(
+                rates.premium, rates.offsets, "Base premium" if rates.has_cost else "Base rate", inputs
+            )
         assert rates.frequency is not None
         default_heading = "Frequency" if rates.severity else ""
         self._write_heading(peril or default_heading)

@@ -10,7 +10,7 @@ from ratefit.messages import escape_controls
 MAX_LEVELS_SHOWN = 40  # in a table or a plot of one variable
 
 _DECIMAL_PLACES = {
-    **dict.fromkeys(("expected", "evidence"), 1),
+    **dict.fromkeys(("expected", "evidence", "deviance_added"), 1),
     **dict.fromkeys(("amount", "added", "excess", "credibility", "premium_index", "mean_level"), 2),
     **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
     **dict.fromkeys(("residual_deviance", "pearson_chi2"), 2),
@@ -18,7 +18,7 @@ _DECIMAL_PLACES = {
     **dict.fromkeys(("ae", "ae_std_error", "raw_ae", "cost_ae", "cost_ae_std_error", "ae_as_priced"), 3),
     **dict.fromkeys(("balance", "balance_std_error", "raw_balance", "balance_as_priced"), 3),
     **dict.fromkeys(("cost_balance", "cost_balance_std_error"), 3),
-    **dict.fromkeys(("over_old", "over_new", "ratio", "cost_ratio"), 3),
+    **dict.fromkeys(("over_old", "over_new", "ratio", "cost_ratio", "cramers_v"), 3),
     **dict.fromkeys(("gini", "gini_std_error", "gini_difference", "gini_difference_std_error"), 4),
     **dict.fromkeys(("log_score", "log_score_std_error", "joint_log_score", "joint_log_score_std_error"), 5),
     **dict.fromkeys(("poisson_deviance", "poisson_deviance_std_error"), 5),
@@ -32,7 +32,7 @@ _DECIMAL_PLACES = {
 _COUNT_AND_TOTAL_COLUMNS = {
     *("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up"),
     *("records", "minimum", "median", "maximum", "cap", "cost", "expected_cost", "actual"),
-    *("policies", "old_premium", "new_premium"),
+    *("policies", "old_premium", "new_premium", "premium_moved", "charged", "rerated"),
     *("earned_premium", "projected_premium", "reported_losses", "projected_losses", "reported", "ultimate"),
 }
 _MIN_P_VALUE = 1e-4

@@ -4,12 +4,13 @@ A `summary` is the mapping of that name in `impact.json`. Its keys say "old" for
 proposed premium.
 """
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from ratefit.data.columns.hints import Hint, name_hints
+from ratefit.data.columns.hints import TOTAL_PREMIUM_PATTERN, Hint, name_hints
 from ratefit.errors import quoted
 from ratefit.report.tables.formats import format_conditions, format_value
 
@@ -172,6 +173,8 @@ def double_lift_errors(double_lift: pd.DataFrame) -> DoubleLiftErrors:
     return DoubleLiftErrors(*(absolute_errors.sum() / double_lift["actual"].sum()))
 
 
-def is_premium_column(column: str) -> bool:
-    """Return whether a column's name suggests that it holds a premium."""
-    return Hint.PREMIUM in name_hints(column)
+def likely_premium_column(columns: Sequence[str]) -> str | None:
+    """Return the column whose name best suggests that it holds a policy's whole premium, if any does."""
+    premium_columns = [column for column in columns if Hint.PREMIUM in name_hints(column)]
+    total_columns = [column for column in premium_columns if re.search(TOTAL_PREMIUM_PATTERN, column)]
+    return next(iter(total_columns or premium_columns), None)

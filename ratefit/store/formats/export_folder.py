@@ -21,11 +21,11 @@ from ratefit.plan.loadings import Loadings
 from ratefit.plan.part import PRODUCT, VALUE_COLUMN_BY_COMBINE, Part
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
+from ratefit.store.digests import has_digest
 from ratefit.store.formats.document import parse_document
 from ratefit.store.formats.export_csv import ExportRow, read_export_csv
 from ratefit.store.formats.export_table import ExportTableReader
 from ratefit.store.formats.plan_file import parse_plan
-from ratefit.store.run_folder import has_digest
 
 EXPORT_FILE = "export.json"
 PLAN_FILE = "plan.json"

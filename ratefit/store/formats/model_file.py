@@ -28,6 +28,7 @@ from ratefit.glm.link import LINKS
 from ratefit.glm.result import CoefficientState, FitStatistics, FitStatus, FittedModel, OffBalanceError, Shrinkage
 from ratefit.notices import distinct_messages, notice
 from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
+from ratefit.store.formats.selected_rates import StoredSelectedRates, dump_selected_rates, read_selected_rates
 from ratefit.store.formats.stored_keys import StoredNotice, StoredRoles, StoredTerm, from_stored, to_stored
 from ratefit.store.formats.uncoded_warnings import notice_from_text
 from ratefit.store.tables import to_strict_json
@@ -124,6 +125,7 @@ class _StoredModel(BaseModel):
     aliases: list[list[FloatOrNull]]  # the probes for aliasing, one in each row
     covariance: list[list[float | None]]  # the lower triangle, row by row
     cost: "_StoredCost | None" = None
+    selected: StoredSelectedRates | None = None
 
 
 class _StoredCost(BaseModel):
@@ -208,6 +210,8 @@ def _dump_tariff(tariff: FittedTariff) -> dict[str, Any]:
     if cost := tariff.cost:
         figures = {"load": cost.load, "load_variance": cost.load_variance, "balance": cost.balance}
         document["cost"] = to_strict_json(figures) | {"severity": _dump_tariff(cost.severity)}
+    if tariff.selected:
+        document["selected"] = dump_selected_rates(tariff.selected)
     return document
 
 
@@ -317,7 +321,7 @@ def _read_tariff(stored: _StoredModel, families: Iterable[Family]) -> FittedTari
     if stored.cost:
         severity = _read_tariff(stored.cost.severity, ())
         cost = ClaimCost(severity, stored.cost.load, stored.cost.load_variance, stored.cost.balance)
-    return FittedTariff(
+    tariff = FittedTariff(
         model,
         average_cost=stored.average_cost,
         rebalance_factor=stored.rebalance_factor,
@@ -326,6 +330,7 @@ def _read_tariff(stored: _StoredModel, families: Iterable[Family]) -> FittedTari
         off_balance_half_life=stored.half_life,
         cost=cost,
     )
+    return replace(tariff, selected=read_selected_rates(stored.selected, tariff)) if stored.selected else tariff
 
 
 def _read_model(stored: _StoredModel, families: Iterable[Family]) -> FittedModel:

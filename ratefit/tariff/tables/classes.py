@@ -15,7 +15,7 @@ import pandas as pd
 from ratefit.arrays import Array, labels_for_codes
 from ratefit.data.class_totals import ClassTotals
 from ratefit.data.dataset import Dataset
-from ratefit.data.records import UNSEEN, Covariates, Records
+from ratefit.data.records import UNSEEN, Covariates, Records, raw_key
 from ratefit.errors import RatefitError, listed, quoted, suggest_name
 from ratefit.notices import warn_of
 from ratefit.tariff.fitted import FittedTariff
@@ -50,12 +50,21 @@ class _ClassRates(NamedTuple):
     variance: Array  # of the claim count
     premium: Array
     severity: Array | float
+    load: Array | float
+
+    @classmethod
+    def from_records(cls, tariff: FittedTariff, records: Records) -> "_ClassRates":
+        """Return the rates that the tariff charges before any offset, with the variance from its model."""
+        rates = tariff.charged_rates.rates(tariff.with_plan_covariates(records).covariates)
+        variance = tariff.prediction(records.covariates).variance
+        return cls(
+            rates.frequency, variance, rates.premium, rates.severity, rates.load if tariff.selected else tariff.load
+        )
 
     @classmethod
     def from_tariff(cls, tariff: FittedTariff, covariates: Covariates) -> "_ClassRates":
-        """Return the rates of the tariff's rating plan, with the variance from its model."""
-        rates = tariff.peril_rates.rates(covariates)
-        return cls(rates.frequency, tariff.prediction(covariates).variance, rates.premium, rates.severity)
+        ones = np.ones(len(covariates))
+        return cls.from_records(tariff, Records(ones, ones, ones, {}, covariates))
 
 
 def unique_column_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
@@ -226,15 +235,15 @@ def premiums_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.Data
     columns = ClassColumns(tariffs)
     figure_columns = (*CLASS_FIGURE_COLUMNS, *columns.cost_columns)
     usable = [tariff for tariff in tariffs if tariff.model.can_price]
-    varying_within_class = [tariff for tariff in usable if tariff.non_class_variables]
+    varying_within_class = [tariff for tariff in usable if tariff.non_class_variables or tariff.selected]
     mean_rates = dict(zip(varying_within_class, _mean_rates(varying_within_class, dataset, {}), strict=True))
     tables = []
     for tariff in usable:
         totals = dataset.class_totals.by_factors(tariff.class_factors)
         classes = totals.covariates()
         classes = replace(classes, codes={**classes.codes, **_penalised_at_no_level(tariff, len(classes))})
-        rates = mean_rates[tariff] if tariff.non_class_variables else _ClassRates.from_tariff(tariff, classes)
-        figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict(), "load": tariff.load}
+        rates = mean_rates[tariff] if tariff in mean_rates else _ClassRates.from_tariff(tariff, classes)
+        figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict()}
         tables.append(pd.DataFrame(columns.write(tariff, classes) | {name: figures[name] for name in figure_columns}))
     if not tables:
         tables = [pd.DataFrame(columns=["model", *columns.titles.values(), *figure_columns])]
@@ -261,29 +270,35 @@ def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, fixed_values:
         has_rate = totals.value_sums["frequency"] > 0
         means = {name: np.where(has_rate, total / totals.exposure, np.nan) for name, total in totals.value_sums.items()}
         frequency = means["frequency"]
-        if tariff.cost:
-            premium = np.where(means["premium"] > 0, means["premium"], np.nan)
-        else:
-            premium = frequency * tariff.average_cost
-        mean_rates.append(_ClassRates(frequency, means["variance"], premium, premium / frequency / tariff.load))
+        premium = frequency * tariff.average_cost
+        if "premium" in means:
+            premium_sums = totals.value_sums["premium"]
+            premium = np.where(premium_sums > 0, premium_sums / totals.exposure, np.nan)
+        # As in `predict`, the effect of any selections is shown in the load.
+        load = premium / means["before_load"] if tariff.selected else tariff.load
+        mean_rates.append(_ClassRates(frequency, means["variance"], premium, premium / frequency / load, load))
     return mean_rates
 
 
 def _averaged_rate_names(tariff: FittedTariff) -> tuple[str, ...]:
-    """Return the fields of `_ClassRates` that are averaged over records. The others follow from these."""
+    """Return the rates that are averaged over records. The other fields of `_ClassRates` follow from these."""
+    if tariff.selected:
+        return ("frequency", "variance", "premium", "before_load")
     return ("frequency", "variance", "premium") if tariff.cost else ("frequency", "variance")
 
 
 def _rate_sums(records: Records, tariffs: Sequence[FittedTariff], fixed_values: ClassFilter) -> ClassTotals:
     """Return a block's sums of exposure x rate by class, under keys such as "0 frequency" for the first tariff."""
     covariates = records.covariates.with_fixed_values({name: values[0].item() for name, values in fixed_values.items()})
+    extra = {key: column for key, column in records.extra.items() if key not in map(raw_key, fixed_values)}
     record_rates = {}
     for position, tariff in enumerate(tariffs):
-        rates = _ClassRates.from_tariff(tariff, covariates)
+        rates = _ClassRates.from_records(tariff, replace(records, covariates=covariates, extra=extra))
+        columns = rates._asdict() | {"before_load": np.nan_to_num(rates.frequency * rates.severity)}
         for name in _averaged_rate_names(tariff):
             # A record that has no rate counts as a rate of 0 in the mean of its class.
             has_no_rate = np.isnan(rates.premium if name == "premium" else rates.frequency)
-            record_rates[f"{position} {name}"] = np.where(has_no_rate, 0.0, getattr(rates, name))
+            record_rates[f"{position} {name}"] = np.where(has_no_rate, 0.0, columns[name])
     codes = {name: covariates.codes[name] for tariff in tariffs for name in tariff.class_factors}
     records = replace(records, covariates=replace(covariates, codes=codes, values=record_rates))
     return ClassTotals.from_records(records).by_factors(list(codes))

@@ -1,6 +1,6 @@
 """Defines the factor that is made by cutting a number or a date into bands."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,8 +13,9 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker, VariableColumn
 from ratefit.data.records import UNSEEN
-from ratefit.terms.base import AUTO, Declaration, LearningContext
+from ratefit.terms.base import AUTO, Declaration, LearningContext, SplitTerm
 from ratefit.terms.kinds.factor import Factor
+from ratefit.terms.labels import MISSING
 from ratefit.terms.lookup import LevelLookup, lowered_cuts
 from ratefit.terms.numeric_column import NumberOrDate, NumericColumn
 from ratefit.values import PLAIN, WORD, one_or_many
@@ -83,6 +84,47 @@ class Bands(Factor):
             codes[label] = None if code == UNSEEN else code
         factor_lookup = super().lookup(empty_is_level)
         return factor_lookup._replace(match_by="band", codes=codes, unlisted_code=None, cuts=self.bands)
+
+    @property
+    def band_cuts(self) -> tuple[float, ...]:
+        return self.bands
+
+    @property
+    def grouped_labels(self) -> list[str]:
+        return []  # The members of a group are bands, and not labels of the data.
+
+    @property
+    def level_starts(self) -> Array:
+        starts = [-np.inf, *self.bands, np.nan]
+        return np.array([starts[self._first_band_by_level.get(level, -1)] for level in self.levels])
+
+    def label_for(self, codes: Sequence[int]) -> str:
+        """Return the range that some levels cover, if they are neighbouring bands."""
+        bands = [self._first_band_by_level.get(self.levels[code], -2) for code in codes]
+        if len(bands) == 1 or self.groups or bands != list(range(bands[0], bands[-1] + 1)):
+            return super().label_for(codes)
+        ends = self.bands[max(bands[0] - 1, 0) : bands[0]] + self.bands[bands[-1] : bands[-1] + 1]
+        return replace(self, bands=ends).band_labels[min(bands[0], 1)] if ends else "any"
+
+    def split(self, cuts: Collection[float], labels: Collection[str]) -> SplitTerm:
+        """Return ungrouped bands with further cuts. A `clip` is dropped if it would hide one of those."""
+        low, high = self.numeric_column.clip_bounds
+        clip = self.clip if all(low < cut <= high for cut in cuts) else ()
+        term = replace(self, bands=tuple(sorted({*self.bands, *cuts})), groups={}, clip=clip)
+        fitted_bands = self.find_bands(np.clip([-np.inf, *term.bands], low, high))
+        fitted_labels = [*(self.band_labels[band] for band in fitted_bands), MISSING]
+        all_codes = dict(zip([*term.band_labels, MISSING], map(self._level_index.code, fitted_labels), strict=True))
+        fitted_codes = {level: code for level, code in all_codes.items() if code != UNSEEN}
+        term = replace(term, levels=tuple(fitted_codes), base=None, unseen=None)
+        return SplitTerm(term, np.array(list(fitted_codes.values())))
+
+    def read_raw(self, rows: BlockChecker, column: VariableColumn) -> Array:
+        return self.numeric_column.read_numbers(rows.cells).values
+
+    def encode_raw(self, raw: Array) -> Array:
+        code_by_band = np.array([self.level_codes.get(label, UNSEEN) for label in self.band_labels])
+        codes = code_by_band.take(self.find_bands(np.clip(raw, *self.numeric_column.clip_bounds)))
+        return np.where(np.isnan(raw), UNSEEN, codes)
 
     def sort_key(self, level: str) -> tuple[Any, ...]:
         """Return a key that orders the levels by their lowest band, with `missing` last."""

@@ -54,6 +54,9 @@ class Calendar(Factor):
             text = text.lstrip("0")
         return super().find_level(text)
 
+    def parse_level_start(self, config_value: float | str) -> float:
+        return config_value if isinstance(config_value, float) else np.nan
+
     def _label_value(self, label: str) -> float:
         return parse_number(label)
 

@@ -4,7 +4,7 @@ Bands, smooths, credibility and spatial terms all extend it, since each is a tab
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -21,7 +21,7 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, quoted, suggest_name
 from ratefit.io.parse.dates import is_date
 from ratefit.io.parse.spelling import other_spellings, standard_spelling
-from ratefit.terms.base import AUTO, Declaration, LearningContext, RelativityRows, Term
+from ratefit.terms.base import AUTO, Declaration, LearningContext, RelativityRows, SplitTerm, Term
 from ratefit.terms.labels import (
     MISSING,
     choose_spellings,
@@ -313,6 +313,42 @@ class Factor(Term):
         label = self._level_index.matcher.find_typed(text) or text
         level = label if label in self.level_codes else self.groups.get(label, label)
         return level if level in self.level_codes else None
+
+    @property
+    def grouped_labels(self) -> list[str]:
+        codes = self.level_codes
+        return [label for label, group in self.groups.items() if group in codes and label not in codes]
+
+    @property
+    def level_starts(self) -> Array:
+        return np.array(list(map(self._label_value, self.levels)))
+
+    def split(self, cuts: Collection[float], labels: Collection[str]) -> SplitTerm:
+        """Return the factor with these labels taken out of their groups, or added if it does not know them."""
+        matcher = self._level_index.matcher
+        separated = {standard_spelling(matcher.find_typed(label) or label) for label in labels}
+        groups = dict(self.groups)
+        members_by_group = defaultdict[str, dict[str, str]](dict)  # the new level of each value, by its old group
+        for label in self.grouped_labels:
+            if (value := standard_spelling(label)) in separated:
+                groups[label] = members_by_group[self.groups[label]].setdefault(value, label)
+        fitted_codes: dict[str, int] = {}
+        for code, level in enumerate(self.levels):
+            fitted_codes |= dict.fromkeys([level, *members_by_group[level].values()], code)
+        for label in labels:
+            if not matcher.find_typed(label) and not matcher.find_lookalike(label):
+                fitted_codes[label] = UNSEEN
+        term = replace(self, groups=groups, levels=tuple(fitted_codes))
+        return SplitTerm(term, np.array([*fitted_codes.values(), *range(len(self.levels), self.code_count)]))
+
+    def read_raw(self, rows: BlockChecker, column: VariableColumn) -> Array | None:
+        if not self.groups and not self.needs_fusing:
+            return None
+        return np.array(column.labels, dtype=object).take(column.values)
+
+    def encode_raw(self, raw: Array) -> Array:
+        codes, labels = pd.factorize(raw)
+        return Factor.encode(self, VariableColumn(codes, labels.tolist()))
 
     def sort_key(self, level: str) -> tuple[Any, ...]:
         """Return the key by which the levels are put in order."""

@@ -10,7 +10,7 @@ The unit of distance is the radius of the map: the root mean square distance of 
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -23,7 +23,7 @@ from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, Variab
 from ratefit.data.records import UNSEEN
 from ratefit.errors import counted, listed, quoted
 from ratefit.notices import Notice, notice
-from ratefit.terms.base import Declaration, LearningContext
+from ratefit.terms.base import Declaration, LearningContext, SplitTerm
 from ratefit.terms.kinds.areas import choose_centres, nearest_centre
 from ratefit.terms.kinds.credibility import Credibility
 from ratefit.terms.labels import MISSING
@@ -201,6 +201,12 @@ class Spatial(Credibility):
     @property
     def code_count(self) -> int:
         return len(self.levels) + (0 if self.unseen else len(self.centres))
+
+    def split(self, cuts: Collection[float], labels: Collection[str]) -> SplitTerm:
+        """Return the term with these labels taken out of their groups. Any other label is placed by its coordinates."""
+        term, fitted_codes = super().split(cuts, list(filter(self.find_level, labels)))
+        places = tuple(self.places[code] for code in fitted_codes[: len(term.levels)])
+        return SplitTerm(replace(term, places=places), fitted_codes)
 
     @cached_property
     def points(self) -> Array:

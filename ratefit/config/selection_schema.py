@@ -1,0 +1,55 @@
+"""This module defines the config's keys for selected rates, and for the actuary's own words in the report."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from ratefit import limits
+from ratefit.config.file_schema import Data
+from ratefit.config.section import Section
+from ratefit.terms.numeric_column import NumberOrDate
+from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
+
+_Prose = Annotated[str, Field(max_length=limits.REPORT_TEXT)]
+_RelativityByLevel = Annotated[dict[Text, Positive], Field(min_length=1)]
+_Relativities = Annotated[Annotated[Positive, Tag(PLAIN)] | Annotated[_RelativityByLevel, Tag(MAPPING)], by_shape]
+
+
+class Selection(Section):
+    """One change to the relativities of the premium."""
+
+    variable: Text | None = None
+    peril: Text | None = None
+    levels: Annotated[Texts, Field(min_length=1)] | None = None
+    start: NumberOrDate = Field(None, alias="from")
+    end: NumberOrDate = Field(None, alias="to")
+    set: _Relativities | None = None
+    scale: Positive | None = None
+    shape: Literal["flat", "linear"] | None = None
+    min: Positive | None = None
+    max: Positive | None = None
+    max_change: Annotated[Number, Field(ge=0)] | None = None
+    round: Annotated[int, Field(ge=0, le=limits.DECIMALS)] | None = None
+    refit: bool = False
+    why: _Prose = ""
+
+    def as_written(self) -> dict[str, Any]:
+        """Return the keys that the config gives, under their names there."""
+        fields = type(self).model_fields
+        return {fields[name].alias or name: value for name, value in self if name in self.model_fields_set}
+
+
+class Report(Section):
+    """The actuary's own words in the report and the workbook."""
+
+    title: _Prose | None = None
+    author: _Prose | None = None
+    notes: Annotated[list[_Prose], one_or_many] | None = None
+
+
+SelectionsOrPath = Annotated[
+    Annotated[Text, Tag(WORD)] | Annotated[list[Selection], Field(max_length=limits.SELECTIONS), Tag(PLAIN)],
+    Discriminator(lambda value: WORD if isinstance(value, str) else PLAIN),
+]
+TariffPath = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[Data, Tag(MAPPING)], by_shape]
+Zones = Annotated[int, Field(ge=2, le=limits.ZONES)]

@@ -1,0 +1,106 @@
+"""Open a config's current tariff, and select the rates of every model that a fit has made."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from ratefit.analysis.diagnostics.groups import VariableGroups
+from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
+from ratefit.config.spec import Config
+from ratefit.datasets.training import TrainingData
+from ratefit.errors import RatefitError, raise_together
+from ratefit.messages import prefix_messages
+from ratefit.notices import Notice, notice
+from ratefit.run.plans import select_plan
+from ratefit.selected_rates.book import SelectionBook
+from ratefit.selected_rates.current import CurrentTariff
+from ratefit.selected_rates.selections import UnmatchedNames
+from ratefit.selected_rates.selector import RateSelection, with_selected_rates
+from ratefit.store.opening import open_tariff
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.wording import in_section
+
+
+class SelectedModels(NamedTuple):
+    """One peril's tariffs with their selected rates, and the tables and notices of the selected model's."""
+
+    tariffs: Mapping[str, FittedTariff]
+    tables: Mapping[str, pd.DataFrame] = {}
+    notices: Sequence[Notice] = ()
+    unmatched: UnmatchedNames = {}  # noqa: RUF012
+
+
+def current_tariff_path(config: Config) -> Path | None:
+    spec = config.selection.current_tariff
+    return Path(os.path.normpath(spec.folder / os.path.expanduser(spec.path))) if spec and spec.path else None
+
+
+def open_current_tariff(config: Config) -> CurrentTariff | None:
+    """Return the rates that the config's `current_tariff` names, or None if it has no such key."""
+    path = current_tariff_path(config)
+    if path is None:
+        return None
+    location = config.origin.locate(("current_tariff",))
+    try:
+        with prefix_messages(location), in_section("current_tariff"):
+            if not os.path.exists(path):
+                raise RatefitError(f"there is no {path}. Name a run folder, an export folder or a tariff file.")
+            results = open_tariff(path, config.selection.current_tariff, config.variables)
+            plan = select_plan(results, None).plan.premium_only()
+    except RatefitError as error:
+        raise_together([*config.faults, str(error)])
+    name = f"{path.parent.name}/{path.name}" if path.name == "export" and path.parent.name else path.name
+    return CurrentTariff(name, plan)
+
+
+def check_current_tariff_is_safe(config: Config, run_folder: Path) -> None:
+    """Raise if saving a fit in a folder would replace the tariff that it starts from."""
+    path = current_tariff_path(config)
+    if path is None:
+        return
+    inside = path.resolve().is_relative_to(run_folder.resolve())
+    is_typed = path.is_file() and path.suffix.lower() not in (".json", ".yaml", ".yml")
+    if (inside and not is_typed) or path.resolve() == config.origin.path:
+        raise RatefitError(
+            f"{config.origin.locate(('current_tariff',))}: this fit would replace {path}, which holds the current "
+            "tariff.\nGive the new run another `output`, or copy the current tariff elsewhere."
+        )
+
+
+def select_model_rates(
+    training: TrainingData,
+    tariffs: Mapping[str, FittedTariff],
+    selected: FittedTariff,
+    groups: Sequence[VariableGroups],
+) -> SelectedModels:
+    """Return every model with its selected rates. A fault stops the fit only if it is in the selected model's."""
+    spec = training.config.selection
+    if not (spec.changes_rates or spec.current_tariff) or not selected.has_premiums:
+        return SelectedModels(tariffs)
+    selection = RateSelection(SelectionBook.from_training(training, selected))
+    tables, notices = selection.tables(), list(selection.notices)
+    with_rates = {}
+    for name, tariff in tariffs.items():
+        is_selected = name == selected.name
+        with_rates[name] = (
+            selection.tariff if is_selected else with_selected_rates(SelectionBook.from_training(training, tariff))
+        )
+        if (rates := with_rates[name].selected) and rates.fault:
+            message = f"it has no premiums, as the selections cannot be applied to it. {rates.fault}"
+            notices.append(notice("selections-not-applied", message).for_model(name))
+    if spec.protected:
+        tables |= protected_exhibits(with_rates[selected.name], spec.protected, groups, training.dataset)
+    if "selection_costs" in tables:
+        notices += _idle_selection_notices(tables["selection_costs"])
+    return SelectedModels(with_rates, tables, notices, selection.unmatched)
+
+
+def _idle_selection_notices(costs: pd.DataFrame) -> Iterator[Notice]:
+    for step, description, policies in costs[["step", "selection", "policies"]].to_numpy():
+        if step.isdigit() and not policies:
+            yield notice(
+                "selection-affects-nothing", f"Selection {step} changes no premium of the fitted book ({description})."
+            )

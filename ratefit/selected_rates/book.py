@@ -1,0 +1,112 @@
+"""`SelectionBook` holds the records on which rates are selected, and totals them under any candidate rates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.config.spec import Config
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Covariates, Records
+from ratefit.datasets.training import TrainingData
+from ratefit.plan.part import PRODUCT, Part, multiply_tables
+from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
+from ratefit.selected_rates.current import CurrentRates
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.selected import SelectedRates
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionBook:
+    """One peril's records, with the tariff that was fitted to them and any current rates."""
+
+    config: Config
+    dataset: Dataset
+    tariff: FittedTariff  # without selected rates
+    current: CurrentRates | None
+
+    @classmethod
+    def from_training(cls, training: TrainingData, tariff: FittedTariff) -> "SelectionBook":
+        current = training.current_tariff
+        assert current is None or isinstance(current, CurrentRates)
+        return cls(training.config, training.dataset, replace(tariff, selected=None), current)
+
+    @cached_property
+    def indicated(self) -> SelectedRates:
+        return unselected_rates(self.tariff)
+
+    @cached_property
+    def indicated_total(self) -> float:
+        return self.total_premium(self.indicated)
+
+    def total_premium(self, rates: SelectedRates) -> float:
+        """Return the sum of premium x policy-years, in which a row without a rate counts as 0."""
+        return float(self.dataset.blocks.total(_total_premium, rates) / self.dataset.roles.exposure_per_year)
+
+    def off_balance(self, rates: SelectedRates) -> float:
+        """Return the factor on the base rate that brings the total of some rates back to that of the indicated ones."""
+        return self.indicated_total / self.total_premium(rates)
+
+
+def unselected_rates(tariff: FittedTariff) -> SelectedRates:
+    """Return a tariff's own premium in the form that selections change.
+
+    A zero share or an additive part that depends on only one factor is a table of relativities in effect, and becomes
+    one.
+    """
+    rates = tariff.peril_rates
+    product, *other_parts = rates.premium_parts()
+    for part in list(other_parts):
+        table, *other_tables = part.tables
+        if len(table.keys) == 1 and not table.polynomials and not other_tables and not product.drifts:
+            product = _with_part_as_table(product, part, rates.base_levels[table.keys[0].term.name])
+            other_parts.remove(part)
+    return SelectedRates((product, *other_parts), tuple(rates.offsets))
+
+
+def _with_part_as_table(product: Part, part: Part, base_level: str) -> Part:
+    assert product.combine == PRODUCT
+    (table,) = part.tables
+    term = table.keys[0].term
+    base = float(part.factor(Covariates.from_classes(1, {term.name: np.array([term.level_codes[base_level]])}))[0])
+    base = base if base > 0 else 1.0
+    table = replace(table, values=part.factor(representative_classes(table.keys, table.cells)) / base, drifts=())
+    tables = [
+        multiply_tables(other, table) if other.variables == table.variables else other for other in product.tables
+    ]
+    if not any(other.variables == table.variables for other in product.tables):
+        tables.append(table)
+    return replace(product, base=product.base * base, tables=tuple(tables))
+
+
+def with_row_per_level(table: RateTable) -> RateTable:
+    """Return a one-way table of levels with a cell for each level code. Any other table is returned as it is."""
+    if not is_one_way(table):
+        return table
+    (key,) = table.keys
+    keys = (TableKey.with_row_per_level(key.term, key.reading, key.row_by_code[-1] != NO_ROW),)
+    cells = all_cells(keys)
+    classes = representative_classes(keys, cells)
+    drifts = tuple(np.nan_to_num(table.by_class(drift, classes)) for drift in table.drifts)
+    return replace(table, keys=keys, cells=cells, values=table.by_class(table.values, classes), drifts=drifts)
+
+
+def is_one_way(table: RateTable) -> bool:
+    """Return whether a table has one variable, and that has levels."""
+    return len(table.keys) == 1 and not table.polynomials
+
+
+def control_factor(tariff: FittedTariff, records: Records) -> Array | float:
+    """Return each record's rate under one component at its own control variables, over its rate as priced."""
+    if not any(name in tariff.model.variables for name in tariff.controls):
+        return 1.0
+    model = tariff.model
+    as_observed = model.predictors(records.covariates.with_missing_controls(model.variables))[0]
+    as_priced = model.predictors(tariff.at_controls(records.covariates))[0]
+    return np.asarray(np.exp(np.nan_to_num(as_observed - as_priced)))
+
+
+def _total_premium(records: Records, rates: SelectedRates) -> float:
+    premiums = rates.premiums(rates.plan_covariates(records), records.offsets)
+    return float(np.nansum(records.weight * records.exposure * premiums))

@@ -1,0 +1,222 @@
+"""This module gives each cell of the premium's tables its exposure, its premium and its current relativity.
+
+A cell's current relativity is the exposure-weighted mean over its policies, so the two tariffs need not have the same
+bands or groups. The current tables are then put on the model's base levels.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array, sum_by
+from ratefit.data.records import UNSEEN, Covariates, Records
+from ratefit.io.parse.dates import DAYS_PER_YEAR
+from ratefit.plan.rate_table import RateTable, representative_classes
+from ratefit.selected_rates.book import SelectionBook, is_one_way
+from ratefit.selected_rates.current import CurrentRates, table_columns
+from ratefit.tariff.selected import SelectedRates
+from ratefit.terms.base import Term
+
+_BASE_TOLERANCE = 1e-9
+
+
+class CellFigures(NamedTuple):
+    """Figures with an entry for each cell of a table. `current` is NaN where it is not known.
+
+    Attributes:
+        volume: The premium of the cell's policies before this table's relativity.
+        curve: For steps that multiply a slope or a spline, the mean relativity of that curve. Otherwise 1.
+        indicated_curve: The same, before any refit, anchoring or averaging.
+        current_range: The lowest and the highest current relativity over `curve`, of shape (2, cells).
+    """
+
+    exposure: Array
+    volume: Array
+    current: Array
+    curve: Array
+    indicated_curve: Array
+    current_range: Array
+
+
+class _Request(NamedTuple):
+    """A table, with the other tables whose relativities are to be averaged in its cells."""
+
+    table: RateTable
+    current_tables: Sequence[RateTable]
+    curves: Sequence[RateTable]
+    indicated_curves: Sequence[RateTable]
+
+
+def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[RateTable]) -> dict[str, CellFigures]:
+    """Return the figures of each table without a formula, by its name, from one pass over the records."""
+    current = book.current if book.current and book.current.is_multiplicative else None
+    step_names = {term.name for _, term in rates.added_terms if term.levels}
+    requests, matched_columns = [], set()
+    for table in tables:
+        if table.polynomials:
+            continue
+        columns = table_columns(table)
+        is_steps = table.variables <= step_names
+        curves, indicated_curves = (
+            [other for other in source.tables if is_steps and not other.keys and table_columns(other) == columns]
+            for source in (rates, book.indicated)
+        )
+        # If two variables read one column, the first stands for the current tariff's table of it.
+        current_tables = current.tables_on(columns) if current and columns not in matched_columns else []
+        matched_columns.add(columns)
+        requests.append(_Request(table, current_tables, curves, indicated_curves))
+
+    totals = book.dataset.blocks.total(_block_sums, rates, requests, current) or {}
+    figures = {request.table.name: _from_sums(request, *totals[request.table.name], current) for request in requests}
+    if current:
+        _move_margins_to_main_effects(requests, figures, book, rates)
+        for request in requests:
+            if is_one_way(request.table) and request.current_tables:
+                figures[request.table.name] = _rebased(request, figures[request.table.name], book, rates)
+    return figures
+
+
+def _block_sums(
+    records: Records, rates: SelectedRates, requests: Sequence[_Request], current: CurrentRates | None
+) -> dict[str, tuple[dict[str, Array], list[Array]]]:
+    """Return, for each table, a block's sums by cell, and for steps the extremes of the current relativity."""
+    covariates = rates.plan_covariates(records)
+    exposure = records.weight * records.exposure
+    premium = exposure * np.nan_to_num(rates.premiums(covariates, records.offsets))
+    totals = {}
+    for table, current_tables, curves, indicated_curves in requests:
+        cell = table.cell_by_row(covariates) + 1  # A row in no cell has -1, and is summed in a first entry.
+        columns = {"exposure": exposure, "premium": premium}
+        extremes = []
+        curve = np.prod([curve.relativities(covariates) for curve in curves], axis=0)
+        if curves:
+            indicated = np.prod([curve.relativities(covariates) for curve in indicated_curves], axis=0)
+            columns |= {"curve": exposure * curve, "indicated_curve": exposure * indicated}
+        if current and (current_tables or curves):
+            relativity = current.relativities(current_tables, records)
+            columns["current"] = exposure * np.nan_to_num(relativity)
+            columns["current_exposure"] = exposure * ~np.isnan(relativity)
+            if curves:
+                by_cell = pd.Series(relativity / curve).groupby(cell - 1).agg(["min", "max"])
+                extremes = [by_cell.reindex(range(len(table.cells))).to_numpy().T]
+        sums = {name: sum_by(cell, column, len(table.cells) + 1)[1:] for name, column in columns.items()}
+        totals[table.name] = sums, extremes
+    return totals
+
+
+@np.errstate(all="ignore")
+def _from_sums(
+    request: _Request, sums: Mapping[str, Array], extremes: Sequence[Array], current: CurrentRates | None
+) -> CellFigures:
+    table, exposure = request.table, sums["exposure"]
+    ones = np.ones(len(exposure))
+    relativity = ones if current else ones * np.nan  # A variable that the current tariff lacks has a relativity of 1.
+    if "current" in sums:
+        relativity = sums["current"] / sums["current_exposure"]
+        if is_one_way(table) and request.current_tables:
+            for cell in np.flatnonzero(np.isnan(relativity)).tolist():
+                relativity[cell] = _look_up(request, int(table.keys[0].first_codes[table.cells[cell, 0]]))
+    current_range = np.array([relativity, relativity])
+    if extremes:
+        current_range = np.array([np.fmin.reduce(extremes)[0], np.fmax.reduce(extremes)[1]])
+    curve, indicated_curve = (sums[name] / exposure if name in sums else ones for name in ("curve", "indicated_curve"))
+    volume = np.nan_to_num(sums["premium"] / table.values)
+    return CellFigures(exposure, volume, relativity, curve, indicated_curve, current_range)
+
+
+def _look_up(request: _Request, code: int) -> float:
+    """Return the current relativity of a level that has no policies, or NaN if the current tariff gives it none."""
+    term = request.table.keys[0].term
+    if code >= len(term.levels):  # This is an area of a map.
+        return np.nan
+    text = "" if code == UNSEEN else _example_value(term, code)
+    product = 1.0
+    for table in request.current_tables:
+        if not is_one_way(table):
+            return np.nan
+        (key,) = table.keys
+        level = key.term.find_level(text) if text else None
+        current_code = key.term.level_codes[level] if level else key.lookup.unlisted_code
+        if current_code is None:
+            return np.nan
+        product *= table.by_class(table.values, Covariates.from_classes(1, {key.term.name: np.array([current_code])}))[
+            0
+        ]
+    return product
+
+
+def _example_value(term: Term, code: int) -> str:
+    """Return a cell's text that falls in a level: its label, or a number in its band."""
+    start = term.level_starts[code] if term.band_cuts else np.nan
+    if np.isnan(start):
+        return term.levels[code]
+    if np.isinf(start):
+        first_cut = term.band_cuts[0]
+        start = first_cut - (1 / DAYS_PER_YEAR if term.dated else 1e-9 * max(abs(first_cut), 1))
+    return term.numeric_column.format_exact(start)
+
+
+def base_codes(book: SelectionBook, rates: SelectedRates, name: str) -> Array:
+    """Return the codes that make up a variable's base level, or none if its relativities are against the collective."""
+    term = book.tariff.variables.get(name)
+    if term is None or not term.levels or (term.is_penalised and not term.step_count and not term.base):
+        return np.zeros(0, dtype=np.intp)
+    code = term.level_codes[book.tariff.peril_rates.base_levels[name]]
+    return np.flatnonzero(rates.splits[name].fitted_codes == code) if name in rates.splits else np.array([code])
+
+
+def _weighted_mean(values: Array, exposure: Array) -> float:
+    is_known = ~np.isnan(values) & (exposure > 0)
+    return float(np.average(values[is_known], weights=exposure[is_known])) if is_known.any() else np.nan
+
+
+def _rebased(request: _Request, figures: CellFigures, book: SelectionBook, rates: SelectedRates) -> CellFigures:
+    """Return the figures with the current relativity at 1 in the model's base level.
+
+    A curve, or a table against the collective, has no base level. Its current relativities are given the mean of the
+    model's, unless they are against the collective too.
+    """
+    (key,) = request.table.keys
+    is_base = np.isin(request.table.cells[:, 0], key.row_by_code[base_codes(book, rates, key.term.name)])
+    divisor = _weighted_mean(figures.current[is_base], figures.exposure[is_base])
+    if np.isnan(divisor):
+        if key.term.is_penalised and not key.term.step_count and abs(_look_up(request, UNSEEN) - 1) < _BASE_TOLERANCE:
+            return figures
+        relativity = request.table.values * figures.curve
+        exposure = np.where(np.isnan(relativity * figures.current), 0.0, figures.exposure)
+        divisor = _weighted_mean(figures.current, exposure) / _weighted_mean(relativity, exposure)
+    return figures._replace(current=figures.current / divisor, current_range=figures.current_range / divisor)
+
+
+def _move_margins_to_main_effects(
+    requests: Sequence[_Request], figures: dict[str, CellFigures], book: SelectionBook, rates: SelectedRates
+) -> None:
+    """Restate each current two-way table so that it is 1 along the model's base levels, as the model's own table is.
+
+    What the table had there goes into the current one-way tables, so the current premiums stay as they are.
+    """
+    one_way = {table.keys[0].term.name: table for table, *_ in requests if is_one_way(table)}
+    for table, current_tables, *_ in requests:
+        terms = [key.term for key in table.keys]
+        if (
+            len(terms) != 2
+            or not current_tables
+            or any(term.is_penalised or term.name not in one_way for term in terms)
+        ):
+            continue
+        for term, other in (terms, terms[::-1]):
+            main = one_way[term.name]
+            other_base = int(base_codes(book, rates, other.name)[0])
+            current = figures[table.name].current
+            main_margin, cell_margin = (
+                table.by_class(current, representative_classes(keys, cells).with_fixed_values({other.name: other_base}))
+                for keys, cells in ((main.keys, main.cells), (table.keys, table.cells))
+            )
+            figures[main.name] = _times(figures[main.name], np.nan_to_num(main_margin, nan=1.0))
+            figures[table.name] = _times(figures[table.name], 1 / np.nan_to_num(cell_margin, nan=1.0))
+
+
+def _times(figures: CellFigures, factor: Array) -> CellFigures:
+    return figures._replace(current=figures.current * factor, current_range=figures.current_range * factor)

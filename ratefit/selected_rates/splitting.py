@@ -1,0 +1,224 @@
+"""This module gives the premium's tables the cells that the selections need, without changing any premium.
+
+A band is cut where a selection's range or a current band ends inside it. A label that a selection names is taken out
+of its group. A slope or a spline gets a table of steps that multiplies it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.config.spec import SelectionSpec
+from ratefit.data.records import UNSEEN, Records
+from ratefit.parallel.context import compute
+from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
+from ratefit.selected_rates.book import SelectionBook, is_one_way, with_row_per_level
+from ratefit.tariff.selected import SelectedRates
+from ratefit.terms.base import SplitTerm, Term
+from ratefit.terms.from_tariff import step_term
+from ratefit.terms.labels import MISSING
+from ratefit.terms.numeric_column import exposure_by_value
+from ratefit.terms.steps import choose_cuts
+
+
+def find_variables(entry: SelectionSpec, variables: dict[str, Term]) -> list[str] | None:
+    """Return the variables that a selection names, by name or by column, or None if one is unknown."""
+    names = {term.column.casefold(): name for name, term in reversed(variables.items())}
+    names |= {name.casefold(): name for name in variables} | {name: name for name in variables}
+    for texts in ([entry.keys.variable or ""], entry.variables):  # A variable's own name may have a colon.
+        matches = [names.get(text, names.get(text.casefold())) for text in texts]
+        if matches and all(matches):
+            return list(filter(None, matches))
+    return None
+
+
+def split_for_selections(book: SelectionBook, rates: SelectedRates) -> SelectedRates:
+    """Return the same rates with a table for each variable that needs one, and a cell for each level."""
+    entries = book.config.selection.entries
+    variables = {name: term for name, term in book.tariff.rating_variables.items() if not _is_protected(name, rates)}
+    entries_by_variable = {
+        name: [entry for entry in entries if name in (find_variables(entry, variables) or ()) or not entry.variables]
+        for name in variables
+    }
+    splits = {}
+    for name, term in variables.items():
+        if term.levels and (split := _split_term(book, rates, term, entries_by_variable[name])):
+            splits[name] = split
+    rates = rates.with_splits(splits)
+
+    tables = list(rates.tables)
+    added_terms = list(rates.added_terms)
+    direction_count = len(rates.premium[0].drifts)
+    for name, term in variables.items():
+        has_table = any(table.variables == {name} for table in tables)
+        is_named = any(find_variables(entry, variables) == [name] for entry in entries)
+        if term.curve and (has_table or is_named):
+            steps = step_term(steps_name(name), term, _step_cuts(book, term, entries_by_variable[name]))
+            added_terms.append((name, steps))
+            tables.append(_table_of_ones(book, steps, direction_count, prices_new_levels=False))
+        elif term.levels and not has_table and (is_named or name in book.config.selection.zones):
+            term = splits[name].term if name in splits else term
+            tables.append(_table_of_ones(book, term, direction_count, term.is_penalised))
+    tables = [_with_named_rows(with_row_per_level(table), entries, variables) for table in tables]
+    return replace(rates, added_terms=tuple(added_terms)).with_tables(tuple(tables))
+
+
+def steps_name(variable: str) -> str:
+    """Return the name of the table of steps that multiplies a slope or a spline."""
+    return f"{variable} (selected)"
+
+
+def _is_protected(name: str, rates: SelectedRates) -> bool:
+    return rates.mix is not None and name in rates.mix.variables
+
+
+def _split_term(
+    book: SelectionBook, rates: SelectedRates, term: Term, entries: Sequence[SelectionSpec]
+) -> SplitTerm | None:
+    """Return a factor with the further cuts or labels that its selections need, or None if they need none."""
+    cuts = set(_selection_cuts(term, entries))
+    has_range = any(entry.range_ends for entry in entries)
+    follows_current = any(entry.keys.max_change is not None for entry in entries)
+    follows_current = follows_current and term.name not in book.config.selection.zones
+    if term.band_cuts:
+        if follows_current:
+            cuts |= set(_current_cuts(book, term))
+        new_cuts = [cut for cut in cuts if not np.isclose(cut, term.band_cuts, rtol=1e-14, atol=0).any()]
+        has_grouped_bands = len(term.band_cuts) + 1 > len(set(term.levels) - {MISSING})
+        return term.split(new_cuts, ()) if new_cuts or (has_grouped_bands and (has_range or follows_current)) else None
+
+    labels = term.grouped_labels
+    if not has_range and not follows_current:
+        named = [label for entry in entries for level in entry.named_levels for label in (level, *level.split(":"))]
+        labels = [label for label in named if labels and label not in term.level_codes and term.find_level(label)]
+    if book.config.selection.anchor:
+        labels += _labels_only_in_current_tariff(book, rates, term)
+    split = term.split((), labels) if labels else None
+    return split if split and len(split.term.levels) > len(term.levels) else None
+
+
+def _selection_cuts(term: Term, entries: Sequence[SelectionSpec]) -> Iterator[float]:
+    for entry in entries:
+        yield from filter(np.isfinite, map(term.numeric_column.parse, entry.range_ends))
+
+
+def _current_terms(book: SelectionBook, term: Term) -> list[Term]:
+    tables = book.current.tables_on(frozenset([term.column.casefold()])) if book.current else []
+    return [key.term for table in tables for key in table.keys]
+
+
+def _current_cuts(book: SelectionBook, term: Term) -> Iterator[float]:
+    """Yield each value of a number at which the current tariff's relativity may change."""
+    for current_term in _current_terms(book, term):
+        if current_term.band_cuts and current_term.dated == term.dated:
+            yield from current_term.band_cuts
+        elif not term.dated:
+            yield from filter(np.isfinite, current_term.level_starts.tolist())
+
+
+def _labels_only_in_current_tariff(book: SelectionBook, rates: SelectedRates, term: Term) -> list[str]:
+    """Return the labels that have a current rate and no policies, if the premium can keep that rate for them."""
+    tables = [table for part in rates.premium for table in part.tables if term.name in table.variables]
+    is_main_effect_only = len(tables) == 1 and tables[0] in rates.tables and is_one_way(tables[0])
+    if not is_main_effect_only or term.reads_numbers or term.step_count or term.dated:
+        return []
+    labels = []
+    for current_term in _current_terms(book, term):
+        if not current_term.reads_numbers:
+            lookup = current_term.lookup(empty_is_level=False)
+            labels += [label for label in lookup.codes if label != MISSING and not term.find_level(label)]
+    return labels
+
+
+def _step_cuts(book: SelectionBook, term: Term, entries: Sequence[SelectionSpec]) -> set[float]:
+    """Return the cuts of a curve's steps: those that a smooth would have, and those of the selections."""
+    by_value = book.dataset.blocks.reduce_remote(_exposure_by_value, term)
+    cuts = {*compute(_cuts_by_exposure, by_value, term.dated), *_selection_cuts(term, entries)}
+    if any(entry.keys.max_change is not None for entry in entries):
+        cuts |= set(_current_cuts(book, term))
+    return cuts or {term.low or 0.0}
+
+
+def _exposure_by_value(records: Records, term: Term) -> list[Array]:
+    values = records.covariates.values[term.name]
+    return [exposure_by_value(values, records.weight * records.exposure, term.dated, down=True)]
+
+
+def _cuts_by_exposure(by_block: Sequence[Array], is_date: bool) -> list[float]:
+    values, exposure = np.hstack(by_block)
+    distinct, index = np.unique(values, return_inverse=True)
+    return choose_cuts(distinct, np.bincount(index, exposure), is_date)
+
+
+def _table_of_ones(book: SelectionBook, term: Term, direction_count: int, prices_new_levels: bool) -> RateTable:
+    keys = (TableKey.with_row_per_level(term, book.tariff.peril_rates.reading, prices_new_levels),)
+    cells = all_cells(keys)
+    return RateTable(term.name, keys, (), cells, np.ones(len(cells)), (np.zeros(len(cells)),) * direction_count)
+
+
+def _with_named_rows(table: RateTable, entries: Sequence[SelectionSpec], variables: dict[str, Term]) -> RateTable:
+    """Return an interaction in which each label that a selection names has a row of its own."""
+    if len(table.dimensions) < 2:
+        return table
+    named = [entry for entry in entries if set(find_variables(entry, variables) or ()) == table.variables]
+    labels = {label.strip() for entry in named for level in entry.named_levels for label in (level, *level.split(":"))}
+    keys = []
+    for key in table.keys:
+        row_by_code = key.row_by_code.copy()
+        for level in () if key.term.band_cuts else sorted(filter(None, map(key.term.find_level, labels))):
+            code = key.term.level_codes[level]
+            if row_by_code[code] != NO_ROW and np.count_nonzero(row_by_code == row_by_code[code]) > 1:
+                row_by_code[code] = row_by_code.max() + 1
+        keys.append(replace(key, row_by_code=row_by_code))
+    if all(np.array_equal(new.row_by_code, old.row_by_code) for new, old in zip(keys, table.keys, strict=True)):
+        return table
+    cells = all_cells(keys)
+    classes = representative_classes(keys, cells)
+    cell_index = table.find_cells(classes)
+    cells, cell_index = cells[cell_index >= 0], cell_index[cell_index >= 0]
+    drifts = tuple(drift[cell_index] for drift in table.drifts)
+    return replace(table, keys=tuple(keys), cells=cells, values=table.values[cell_index], drifts=drifts)
+
+
+def merge_equal_parts(rates: SelectedRates) -> SelectedRates:
+    """Return the rates with one row for the parts of a level, or of a zone, that have kept the same relativity.
+
+    A table of steps that are all 1 is left out.
+    """
+    step_names = {term.name for _, term in rates.added_terms if term.levels}
+    unused = {table.name for table in rates.tables if table.name in step_names and np.all(table.values == 1)}
+    tables = []
+    for table in rates.tables:
+        if table.name in unused:
+            continue
+        if is_one_way(table) and table.keys[0].zone_by_row:
+            table = _merge_rows(table, np.unique(table.keys[0].zone_by_row, return_inverse=True)[1])
+        elif table.name in step_names:
+            table = _merge_rows(table, np.zeros(len(table.cells)))
+        elif is_one_way(table) and table.name in rates.splits:
+            table = _merge_rows(table, np.append(rates.splits[table.name].fitted_codes, UNSEEN - 1)[: len(table.cells)])
+        tables.append(table)
+    added_terms = tuple((name, term) for name, term in rates.added_terms if term.name not in unused)
+    return replace(rates, added_terms=added_terms).with_tables(tuple(tables))
+
+
+def _merge_rows(table: RateTable, group: Array) -> RateTable:
+    """Return a table that had a cell for each level code, with one cell for the equal relativities of each group."""
+    (key,) = table.keys
+    _, first_cells, rows = np.unique(
+        np.transpose([group, np.nan_to_num(table.values)]), axis=0, return_index=True, return_inverse=True
+    )
+    rows = rows.ravel()
+    bounds = None
+    if table.bounds is not None:
+        bounds = table.bounds[:, first_cells]
+        np.maximum.at(bounds[0], rows, table.bounds[0])
+        np.minimum.at(bounds[1], rows, table.bounds[1])
+    zones = [key.zone_by_row[cell] for cell in first_cells] if key.zone_by_row else ()
+    key = replace(key, row_by_code=np.append(rows, NO_ROW)[key.row_by_code], zone_by_row=zones)
+    drifts = tuple(drift[first_cells] for drift in table.drifts)
+    return replace(
+        table, keys=(key,), cells=all_cells([key]), values=table.values[first_cells], drifts=drifts, bounds=bounds
+    )
