@@ -17,7 +17,8 @@ _TECHNICAL_TEXT = re.compile(
     `                                   # a config key, an argument or a command
     | (?<![\w-])--[a-z]                 # a flag
     | \bratefit\.\w                     # a Python call
-    | \bratefit\ (init|fit|compare|bonus-malus|anova|select|diagnose|validate|impact|report|export|predict|scale)\b
+    | \bratefit\ (init|fit|compare|bonus-malus|anova|select|diagnose|validate|indicate)\b
+    | \bratefit\ (impact|report|export|predict|monitor|scale)\b
     | (?<!\S)(\.{0,2}|~)/\w             # the start of a path
     | (?<!\S)[A-Za-z]:\\
     | \.(?i:csv|tsv|txt|dat|psv|xls[xmb]?|ods|parquet|pq|json|ya?ml|html|png|sql|gz|bz2|xz|zst|zip)\b

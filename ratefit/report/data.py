@@ -1,10 +1,12 @@
 """The figures behind a report and its workbook, for a book with one frequency and severity or with several perils."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -31,6 +33,14 @@ from ratefit.store.results import RunResults
 from ratefit.store.tables import to_strict_json
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
+
+
+class OwnWords(NamedTuple):
+    """What the actuary wrote under the config's `report`."""
+
+    title: str
+    author: str
+    paragraphs: list[str]
 
 
 @dataclass
@@ -79,6 +89,27 @@ class ReportData:
             return None
         steps = self.results.table("adjustments")
         return steps[steps["peril"] == ""] if (steps["peril"] == "").any() else None
+
+    @cached_property
+    def selection_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables of selected rates of the models that are reported on, and any reconciliation, by name."""
+        parts = defaultdict(list)
+        for peril in self.perils.values():
+            for name, table in peril.selection_tables.items():
+                parts[name].append(table)
+        tables = {name: pd.concat(peril_tables, ignore_index=True) for name, peril_tables in parts.items()}
+        if "reconciliation" in self.results.selection_table_names:
+            tables["reconciliation"] = self.results.table("reconciliation")
+        return tables
+
+    @property
+    def own_words(self) -> OwnWords:
+        keys = self.results.record.config.get("report") or {}
+        title, peril = keys.get("title") or "", self.results.record.peril
+        notes = keys.get("notes") or []
+        text = notes if isinstance(notes, str) else "\n\n".join(notes)
+        paragraphs = [" ".join(paragraph.split()) for paragraph in re.split(r"\n\s*\n", text) if paragraph.strip()]
+        return OwnWords(f"{title}: {peril}" if title and peril else title, keys.get("author") or "", paragraphs)
 
     @property
     def indication_summary(self) -> dict[str, Any] | None:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ratefit.analysis.components import split_by_component
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
-from ratefit.analysis.diagnostics.groups import group_variables
+from ratefit.analysis.diagnostics.groups import VariableGroups, group_variables
 from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.analysis.diagnostics.one_way import one_way_tables
+from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
 from ratefit.analysis.diagnostics.residuals import diagnose
 from ratefit.analysis.diagnostics.sold_level import sold_level_variance
 from ratefit.component import Component
@@ -27,10 +28,12 @@ from ratefit.parallel.context import compute
 from ratefit.rate_level.adjustments import peril_adjustments
 from ratefit.rate_level.tables import with_peril_column
 from ratefit.report.tables import cost_tables, summaries
+from ratefit.selected_rates.book import SelectionBook
+from ratefit.selected_rates.selector import RateSelection
 from ratefit.store.corrections import outdated_run_notice
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import PerilResults
-from ratefit.store.run_output import COST_TABLES, FIT_ID_KEY, FIT_TABLES, SCALE_TABLES
+from ratefit.store.run_output import COST_TABLES, FIT_ID_KEY, FIT_TABLES, INDICATED_PREMIUMS, SCALE_TABLES
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import (
     check_premiums,
@@ -74,6 +77,7 @@ class PerilReport:
         validation: The frequency's rows of validation.csv, or None.
         tables: The fit's tables, by name. They have the rows of every model.
         rate_level: The config's keys for development, trend and the new rates.
+        selection_tables: The reported model's tables of selected rates, by name.
         bonus_malus: The indices of each model under which claims change a premium, or None if there is none.
         scale: The saved bonus-malus scales, or None.
     """
@@ -109,6 +113,7 @@ class PerilReport:
             steps = peril_adjustments(self.tariff, training.dataset, results.loadings)
             self.tables["adjustments"] = with_peril_column(steps, results.record.peril)
         self.rate_level = training.config.rate_level
+        self.selection_tables = _selection_tables(results, self.tariff, training, groups)
 
         experience_tariffs = _experience_tariffs(self.tariff, ranked_tariffs)
         self.bonus_malus = _bonus_malus_tables(results, experience_tariffs, self.tables["premiums"])
@@ -172,6 +177,19 @@ def stale_file_notices(stale_files: Sequence[str]) -> list[Notice]:
         f"Move {listed(stale_files)} away, and repeat the command that saved those results."
     )
     return [notice("stale-table", message)]
+
+
+def _selection_tables(
+    results: PerilResults, tariff: FittedTariff, training: TrainingData, groups: Sequence[VariableGroups]
+) -> dict[str, pd.DataFrame]:
+    """Return a model's tables of selected rates. A run stores only those of its selected model."""
+    names = [name for name in results.selection_table_names if name not in ("reconciliation", INDICATED_PREMIUMS)]
+    if not names or tariff.name == results.selected_name:
+        return {name: results.table(name) for name in names}
+    tables = RateSelection(SelectionBook.from_training(training, tariff)).tables()
+    if protected := training.config.selection.protected:
+        tables |= protected_exhibits(tariff, protected, groups, training.dataset)
+    return {name: with_peril_column(table, results.record.peril) for name, table in tables.items()}
 
 
 def _experience_tariffs(reported: FittedTariff, ranked_tariffs: Sequence[FittedTariff]) -> list[FittedTariff]:

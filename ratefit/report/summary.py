@@ -86,6 +86,10 @@ def _describe_tariff(report: ReportData) -> Iterator[str]:
         perils = f"{counted(len(report.perils), 'peril')} ({listed(list(report.perils), _MAX_PERILS_LISTED)})"
         yield f"The pure premium is the sum of {perils}, with {variables}."
         yield "Each peril has its own frequency, severity, large-loss load and nil-claim adjustment."
+    if any(tariff.selected for tariff in report.fitted_plan.tariffs.values()):
+        yield "The premiums are at the selected rates, which keep the total of the model's own."
+    elif report.results.is_indicated:
+        yield "The premiums are the model's own, without the selections."
 
 
 def _describe_models(peril: PerilReport, variables: str) -> Iterator[str]:

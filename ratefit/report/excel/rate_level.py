@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import pandas as pd
-
 from ratefit.report.data import ReportData
 from ratefit.report.excel.indication import IndicationSheet
-from ratefit.report.excel.sheets import write_table
+from ratefit.report.excel.sheets import write_stacked_tables
 from ratefit.report.excel.styles import Styles
-from ratefit.report.selections import selections
+from ratefit.report.rate_level_choices import rate_level_choices
 from ratefit.report.tables import rate_level_tables
-
-_ROWS_TO_NEXT_TABLE = 4
 
 
 def write_rate_level_sheets(workbook: Any, styles: Styles, report: ReportData) -> None:
@@ -21,8 +17,8 @@ def write_rate_level_sheets(workbook: Any, styles: Styles, report: ReportData) -
     if report.adjustments is not None:
         steps = report.adjustments.drop(columns="peril")
         steps = steps.assign(step=steps["step"].map(rate_level_tables.STEP_TITLES))
-        tables = {"From the reported cost to the premium": steps, "Selections": selections(report)}
-        _write_stacked(workbook.add_worksheet("Rate level"), styles, tables)
+        tables = {"From the reported cost to the premium": steps, "Selections": rate_level_choices(report)}
+        write_stacked_tables(workbook.add_worksheet("Rate level"), styles, tables)
 
     development, trends = {}, {}
     for name, peril in report.perils.labelled_items():
@@ -38,15 +34,4 @@ def write_rate_level_sheets(workbook: Any, styles: Styles, report: ReportData) -
             trends[f"{prefix}Developed rates at a constant mix"] = peril.tables["trend_points"]
     for sheet_name, tables in (("Development", development), ("Trend", trends)):
         if any(map(len, tables.values())):
-            _write_stacked(workbook.add_worksheet(sheet_name), styles, tables)
-
-
-def _write_stacked(sheet: Any, styles: Styles, tables: dict[str, pd.DataFrame]) -> None:
-    """Write the tables that have rows, one below another. A column of perils is left out if it has only one value."""
-    row = 0
-    for title, table in tables.items():
-        if "peril" in table and table["peril"].nunique() <= 1:
-            table = table.drop(columns="peril")
-        if len(table):
-            write_table(sheet, styles, title, table, row, fills_sheet=False)
-            row += len(table) + _ROWS_TO_NEXT_TABLE
+            write_stacked_tables(workbook.add_worksheet(sheet_name), styles, tables)

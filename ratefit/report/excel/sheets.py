@@ -17,6 +17,7 @@ MAX_TEXT_CHARACTERS = 32_000  # just under Excel's limit for a cell
 
 _STACKED_COLUMN_WIDTH = 28
 _MAX_COLUMN_WIDTH = 40
+_ROWS_TO_NEXT_TABLE = 4
 # A merged cell does not grow with its text, so the height of a warning is estimated.
 _WARNING_LINE_CHARACTERS = 90
 _LINE_POINTS = 15
@@ -59,6 +60,17 @@ def write_table(
         sheet.repeat_rows(heading_row)
 
 
+def write_stacked_tables(sheet: Any, styles: Styles, tables: dict[str, pd.DataFrame]) -> None:
+    """Write the tables that have rows, one below another. A column of perils is left out if it has only one value."""
+    row = 0
+    for title, table in tables.items():
+        if "peril" in table and table["peril"].nunique() <= 1:
+            table = table.drop(columns="peril")
+        if len(table):
+            write_table(sheet, styles, title, table, row, fills_sheet=False)
+            row += len(table) + _ROWS_TO_NEXT_TABLE
+
+
 def _column_width(heading: str, values: Sequence[Any]) -> int:
     longest_text = max((len(value) for value in set(values) if isinstance(value, str)), default=0)
     return min(max(len(heading), longest_text, 9) + 5, _MAX_COLUMN_WIDTH)
@@ -67,6 +79,11 @@ def _column_width(heading: str, values: Sequence[Any]) -> int:
 def write_warnings(sheet: Any, styles: Styles, notices: Sequence[Notice], top_row: int) -> None:
     """Write each distinct notice in full, on a row of its own."""
     for row, message in enumerate(distinct_messages(notices), top_row):
-        sheet.merge_range(row, 0, row, 4, "", styles.warning)
-        sheet.write_string(row, 0, f"Warning: {message}"[:MAX_TEXT_CHARACTERS], styles.warning)
-        sheet.set_row(row, min(_LINE_POINTS * (len(message) // _WARNING_LINE_CHARACTERS + 1), _MAX_ROW_POINTS))
+        write_paragraph(sheet, row, f"Warning: {message}", styles.warning)
+
+
+def write_paragraph(sheet: Any, row: int, text: str, style: Any) -> None:
+    """Write a text across the first five columns, in a style that wraps it."""
+    sheet.merge_range(row, 0, row, 4, "", style)
+    sheet.write_string(row, 0, text[:MAX_TEXT_CHARACTERS], style)
+    sheet.set_row(row, min(_LINE_POINTS * (len(text) // _WARNING_LINE_CHARACTERS + 1), _MAX_ROW_POINTS))

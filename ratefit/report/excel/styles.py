@@ -7,7 +7,18 @@ import pandas as pd
 from ratefit.report.tables.formats import is_in_year_range, is_year_column
 
 _WHOLE_NUMBER_COLUMNS = ("claims", "years", "level", "levels", "down", "up", "cap", "policies")
-_TWO_DECIMAL_COLUMNS = ("exposure", "premium_index", "amount", "excess", "cost", "old_premium", "new_premium")
+_TWO_DECIMAL_COLUMNS = (
+    "exposure",
+    "premium_index",
+    "amount",
+    "excess",
+    "cost",
+    "old_premium",
+    "new_premium",
+    "premium_moved",
+    "charged",
+    "rerated",
+)
 _EXHIBIT_FORMATS = {
     **dict.fromkeys(("on_level_factor", "premium_trend_factor", "development_factor", "loss_trend_factor"), "0.0000"),
     "time": "0.00",
@@ -23,6 +34,7 @@ class Styles:
         add_format = workbook.add_format
         self.title = add_format({"bold": True, "font_size": 13})
         self.bold = add_format({"bold": True})
+        self.paragraph = add_format({"text_wrap": True, "valign": "top"})
         self.warning = add_format({"font_color": "#A04000", "text_wrap": True, "valign": "top"})
 
         heading = {"bold": True, "font_color": "white", "bg_color": "#0072B2"}

@@ -13,12 +13,14 @@ from ratefit.messages import progress
 from ratefit.report.data import ReportData
 from ratefit.report.excel.calculator import Calculator
 from ratefit.report.excel.rate_level import write_rate_level_sheets
+from ratefit.report.excel.selected_rates import write_notes_sheet, write_selection_sheets
 from ratefit.report.excel.sheets import MAX_TEXT_CHARACTERS, new_workbook, write_table, write_warnings
 from ratefit.report.excel.styles import Styles
 from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.definitions import definitions
 from ratefit.store.sheet_cells import write_cell
+from ratefit.tariff.fitted import FittedTariff
 from ratefit.values import actual_over_expected
 
 _SCALE_TITLES = ("Bonus-malus levels (0 is the best)", "In the long run", "Year by year")
@@ -33,6 +35,7 @@ def render_workbook(report: ReportData) -> bytes:
     """Return the whole of tariff.xlsx."""
     progress("Writing the workbook")
     with new_workbook() as (workbook, styles, buffer):
+        write_notes_sheet(workbook, styles, report)
         if report.unsplit_book:
             _write_tariff_sheets(workbook, styles, report, report.unsplit_book)
         else:
@@ -50,6 +53,7 @@ def _write_all_peril_sheets(workbook: Any, styles: Styles, report: ReportData) -
     write_table(sheet, styles, f"Tariff: {report.title}, {report.results.fit_id}", perils, fills_sheet=False)
     write_warnings(sheet, styles, report.notices, len(perils) + _ROWS_TO_NOTES)
     write_rate_level_sheets(workbook, styles, report)
+    write_selection_sheets(workbook, styles, report)
     workbook.add_worksheet("Calculator")
 
     by_peril = {name: peril.tariff_rows("premium_relativities") for name, peril in report.perils.items()}
@@ -70,6 +74,7 @@ def _write_tariff_sheets(workbook: Any, styles: Styles, report: ReportData, peri
     tariff = peril.tariff
     _write_base_rate(workbook.add_worksheet("Base rate"), styles, peril)
     write_rate_level_sheets(workbook, styles, report)
+    write_selection_sheets(workbook, styles, report)
     workbook.add_worksheet("Calculator")
     relativities = peril.tariff_rows("relativities").drop(columns="model")
     if not tariff.model.shrinkage:
@@ -124,11 +129,17 @@ def _base_rate_figures(peril: PerilReport) -> dict[str, Any]:
         "Lower 95% limit": float(base["lower"]),
         "Upper 95% limit": float(base["upper"]),
         **_cost_figures(peril, float(base["relativity"])),
+        **_selected_figures(tariff),
         "Units of exposure in a policy-year": float(tariff.model.roles.exposure_per_year),
         "Each relativity is a": tariff.effect,
         "A/E of claims": float(actual_over_expected(tariff.balance)),
         "Off-balance factor, in the base rate": float(tariff.rebalance_factor),
     }
+
+
+def _selected_figures(tariff: FittedTariff) -> dict[str, float]:
+    """Return the base rate that goes with the selected relativities, if there are any."""
+    return {"Base premium of the selected rates": float(tariff.selected.premium[0].base)} if tariff.selected else {}
 
 
 def _cost_figures(peril: PerilReport, base_rate: float) -> dict[str, Any]:

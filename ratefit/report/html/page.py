@@ -19,6 +19,7 @@ from ratefit.report.html.audit_trail import audit_trail_section
 from ratefit.report.html.elements import html_table, render_template
 from ratefit.report.html.out_of_sample import out_of_sample_section
 from ratefit.report.html.rate_level import rate_level_section
+from ratefit.report.html.selected_rates import selected_rates_section
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.plots import effect_plots, experience_plots
 from ratefit.report.plots.picture import Picture, draw_picture
@@ -62,6 +63,8 @@ def render_page(report: ReportData) -> bytes:
         "has_varying_zero_share": any(tariff.varying_rate_parameters for tariff in report.fitted_plan.tariffs.values()),
         "summary": report_summary(report, drivers),
         "rate_level": rate_level_section(report),
+        "selected_rates": selected_rates_section(report),
+        "own_words": report.own_words,
         "is_developed": all(tariff.model.roles.as_of for tariff in report.fitted_plan.tariffs.values()),
         **out_of_sample_section(report),
         "impact": None if report.impact is None else _impact_section(report.impact),

@@ -12,7 +12,7 @@ from ratefit.report.html.elements import HtmlTable, html_table
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.plots import rate_level_plots
 from ratefit.report.plots.picture import Picture, draw_picture
-from ratefit.report.selections import selections
+from ratefit.report.rate_level_choices import rate_level_choices
 from ratefit.report.tables import indication_tables, rate_level_tables
 from ratefit.report.tables.formats import format_value
 
@@ -25,7 +25,7 @@ def rate_level_section(report: ReportData) -> dict[str, Any] | None:
         return None
     section: dict[str, Any] = {
         "indication": _indication(report),
-        "selections": html_table(selections(report), {"peril": "peril", "item": "selection", "value": "value"}),
+        "selections": html_table(rate_level_choices(report), {"peril": "peril", "item": "selection", "value": "value"}),
         "perils": [_peril(name, peril) for name, peril in report.perils.labelled_items() if "trend" in peril.tables],
     }
     if report.adjustments is not None:

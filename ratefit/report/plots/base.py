@@ -117,12 +117,12 @@ def new_level_axes(
     title: str,
     y_label: str,
     levels: Sequence[str],
-    exposure: pd.Series,
+    exposure: pd.Series | None,
     x_label: str = "",
     *,
     is_wide: bool = False,
 ) -> tuple[Figure, Axes]:
-    """Return a plot with a labelled position and an exposure bar for each level.
+    """Return a plot with a labelled position and any exposure bar for each level.
 
     Labels that would collide are slanted. The figure then grows, so that the axis is as tall as in the other plots.
     """
@@ -137,7 +137,8 @@ def new_level_axes(
         height += longest * font_size / _SLANTED_POINTS_PER_INCH
     figure, axes = new_axes(title, x_label, y_label, (width, height))
     positions = np.arange(len(labels))
-    add_exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
+    if exposure is not None:
+        add_exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
     axes.set_xticks(positions, labels, **label_style)
     return figure, axes
 

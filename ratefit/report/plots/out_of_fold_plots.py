@@ -67,6 +67,8 @@ def _draw_ae_series(
     axes: Axes, table: pd.DataFrame, columns: Sequence[str], shift: float, colour: str, interval_opacity: float
 ) -> None:
     measure, _, ae, lower, upper = columns
+    if table[ae].isna().all():
+        return
     x = np.arange(len(table)) + shift
     # A lower limit of 0 cannot be drawn on a logarithmic axis.
     axes.vlines(x, table[lower].clip(lower=0.01), table[upper], color=colour, linewidth=1.2, alpha=interval_opacity)

@@ -19,7 +19,7 @@ _AVERAGES = {
 }
 
 
-def selections(report: ReportData) -> pd.DataFrame:
+def rate_level_choices(report: ReportData) -> pd.DataFrame:
     """Return the columns `peril`, `item` and `value`. A choice that all the perils share has no peril."""
     by_peril = {name: list(_peril_selections(peril)) for name, peril in report.perils.labelled_items()}
     shared = [row for row in next(iter(by_peril.values())) if all(row in rows for rows in by_peril.values())]
@@ -28,7 +28,9 @@ def selections(report: ReportData) -> pd.DataFrame:
     if loadings := report.fitted_plan.plan.loadings:
         rows.append(("", "Loadings", loadings.describe()))
     if report.indication:
-        rows += [("", *row) for row in _indication_selections(report.indication.spec)]
+        rows += [
+            ("", *row) for row in _indication_selections(report.indication.spec, report.results.record.current_tariff)
+        ]
     return pd.DataFrame(rows, columns=["peril", "item", "value"])
 
 
@@ -91,11 +93,14 @@ def _describe_trend(trend: Trend, is_estimated: bool) -> str:
     return f"{first} a year{changes}, as {'estimated' if is_estimated else 'selected'}"
 
 
-def _indication_selections(spec: IndicationSpec) -> Iterator[tuple[str, str]]:
+def _indication_selections(spec: IndicationSpec, current_tariff: str | None) -> Iterator[tuple[str, str]]:
     changes = [
         f"{format_value(float(change), 'change')} on {date_at(time)}" for time, change in spec.rate_changes.items()
     ]
-    yield "Past rate changes", ", ".join(changes) or "None. The premium is taken to be at current rates."
+    if current_tariff:
+        yield "Premium at current rates", f"Each policy is re-rated with {current_tariff}."
+    else:
+        yield "Past rate changes", ", ".join(changes) or "None. The premium is taken to be at current rates."
     trend = _describe_trend(spec.premium_trend, is_estimated=False)
     if spec.latest_premium:
         average, time = spec.latest_premium
