@@ -4,7 +4,10 @@ A message first states the finding, and then gives the remedy in sentences of it
 backticks. The report's findings leave those sentences out, so the statement must make sense alone.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import logging
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from ratefit.messages import log
@@ -50,6 +53,25 @@ def warn(notices: Iterable[Notice | None]) -> None:
     notice_by_message = {item.message: item for item in notices if item}
     for message, item in notice_by_message.items():
         log.warning("%s", message, extra={"notice": item})
+
+
+@contextmanager
+def recorded_notices() -> Iterator[list[Notice]]:
+    """Yield a list that gains each notice that this thread logs meanwhile."""
+    notices: list[Notice] = []
+    thread = threading.get_ident()
+
+    def record_notice(record: logging.LogRecord) -> bool:
+        logged = getattr(record, "notice", None)
+        if logged and record.thread == thread and logged not in notices:
+            notices.append(logged)
+        return True
+
+    log.addFilter(record_notice)
+    try:
+        yield notices
+    finally:
+        log.removeFilter(record_notice)
 
 
 def warn_of(code: str, message: str) -> None:

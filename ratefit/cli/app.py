@@ -14,7 +14,8 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions
 
 # A new command needs its name here, which is that of its module and of its function. The help keeps this order.
 _COMMANDS = (
-    "init fit compare bonus_malus anova select diagnose validate indicate impact report export predict scale schema"
+    "init fit compare bonus_malus anova select diagnose validate indicate impact report export predict monitor scale "
+    "schema"
 )
 for name in _COMMANDS.split():
     app.command()(with_console_messages(resolve_name(f"ratefit.cli.commands.{name}:{name}")))

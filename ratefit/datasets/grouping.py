@@ -146,6 +146,11 @@ class Grouping:
             labels, cuts = _bands(distinct, np.bincount(index, exposure), bands)
         return cls(key, [*labels, MISSING], cuts - _CUT_TOLERANCE * np.abs(cuts))
 
+    @property
+    def has_bands(self) -> bool:
+        """Whether the groups are bands of a number, and so hold any value that another book may have."""
+        return self.cuts is not None and self.labels[0].startswith("<")
+
     def codes(self, rows: pd.DataFrame) -> Array:
         """Return each row's group, as an index into `labels`, or -1 for a label that has no group."""
         if self.cuts is not None:

@@ -74,11 +74,15 @@ class PortfolioSource:
         """Return the source of the rows that a run was fitted to."""
         sources = provenances.map(Provenance.open_sources)
         plans = sources.with_members({peril: sources[peril].plan(provenances[peril].terms) for peril in sources})
+        return cls.from_peril_plans(sources.first.extract, plans)
+
+    @classmethod
+    def from_peril_plans(cls, extract: Extract, plans: ByPeril[ReadPlan]) -> "PortfolioSource":
         book_plan = plans.unsplit_member
         if book_plan is None:
             # The whole book has the roles that its perils share, and no peril's cover, variables or offsets.
             book_plan = replace(plans.first, roles=replace(plans.first.roles, cover=()), variables={}, offsets=())
-        return cls(sources.first.extract, book_plan, plans)
+        return cls(extract, book_plan, plans)
 
     def resolve_column(self, named_by: str, name: str, variables: Mapping[str, Term] = {}) -> str:
         """Return the header of the column that is called `name`, or else that the variable of that name reads.
@@ -91,8 +95,8 @@ class PortfolioSource:
             raise RatefitError(f"{named_by}: {self.extract.name} has no column {quoted(name)}. {advice}")
         return header_spelling(self.extract.header, column)
 
-    def holds_dates(self, column: str) -> bool:
-        return column in self._model_columns(lambda term: term.dated) or self.extract.is_date_column(column)
+    def holds_dates(self, column: str, plans: Sequence[ReadPlan] = ()) -> bool:
+        return column in self._model_columns(lambda term: term.dated, plans) or self.extract.is_date_column(column)
 
     @contextmanager
     def read(
@@ -103,10 +107,10 @@ class PortfolioSource:
         `plans` are any further plans by which the job reads the block's cells.
         """
         progress("Reading the book")
-        date_columns = list(filter(self.holds_dates, names))
+        date_columns = [name for name in names if self.holds_dates(name, plans)]
         all_plans = [self.book_plan, *self.peril_plans.values(), *plans]
-        is_numeric_in_model = dict.fromkeys(self._model_columns(lambda term: term.reads_numbers), True)
-        is_numeric_in_model |= dict.fromkeys(self._model_columns(lambda term: not term.reads_numbers), False)
+        is_numeric_in_model = dict.fromkeys(self._model_columns(lambda term: term.reads_numbers, plans), True)
+        is_numeric_in_model |= dict.fromkeys(self._model_columns(lambda term: not term.reads_numbers, plans), False)
         with job_executor() as executor:
             cells = executor.load(shared_pieces(all_plans, self.extract, more=names, dated=date_columns))
             columns = infer_grouping_columns(cells, names, date_columns, is_numeric_in_model, self.extract.spec.decimal)
@@ -128,9 +132,11 @@ class PortfolioSource:
             )
         return job_totals
 
-    def _model_columns(self, is_included: Callable[[VariableReader], bool]) -> set[str]:
-        """Return the headers of the columns that some of the terms read, in any peril."""
-        terms = (term for plan in (self.book_plan, *self.peril_plans.values()) for term in plan.variables.values())
+    def _model_columns(self, is_included: Callable[[VariableReader], bool], plans: Sequence[ReadPlan]) -> set[str]:
+        """Return the headers of the columns that some of the terms read, in any peril or in any of `plans`."""
+        terms = (
+            term for plan in (self.book_plan, *self.peril_plans.values(), *plans) for term in plan.variables.values()
+        )
         return {header_spelling(self.extract.header, term.column) for term in terms if is_included(term)}
 
 

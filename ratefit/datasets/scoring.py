@@ -19,6 +19,7 @@ from ratefit.datasets.training import read_validated_blocks
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.files import find_files
+from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import warn, warn_of
 from ratefit.parallel.context import compute
@@ -42,6 +43,10 @@ class ScoringSource(NamedTuple):
 
     def read_dataset(self, plan: ReadPlan, extract: Extract, load: PartitionLoader) -> Dataset:
         """Return the records of an extract, encoded by the plan's fitted terms, and log the warnings about them."""
+        return self.read_with_plan(plan, extract, load)[0]
+
+    def read_with_plan(self, plan: ReadPlan, extract: Extract, load: PartitionLoader) -> tuple[Dataset, ReadPlan]:
+        """Return what `read_dataset` does, and the plan with the claims and the corrections by which it was read."""
         plan, claims_table = self.join_claims(plan.for_extract(extract))
         plan = replace(plan, corrections=find_corrections(plan.roles, plan.rating_columns, extract))
         validated = read_validated_blocks(plan, extract, load)
@@ -56,7 +61,7 @@ class ScoringSource(NamedTuple):
                 f"{extract.name} takes {claims} from the fit's own {claims_table.name}. If that does not hold all of "
                 f"its claims, give them with {argument('claims_file')}.",
             )
-        return dataset
+        return dataset, plan
 
     def join_claims(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
         """Return the plan with a table of claims joined to it, and that table.
@@ -105,6 +110,14 @@ class ScoringSource(NamedTuple):
         if set(claims_table.perils) - set(perils):
             names, totals = compute(_summarise_other_perils, claims_table.claims, list(perils))
             warn_of("other-perils", f"Left out {totals} of perils that the fit does not have: {names}.")
+
+    def last_loss_date(self, roles: ColumnRoles) -> str | None:
+        """Return the latest date of loss among the claims that the caller gave, or None if they have no such dates."""
+        if self.claims is None or not roles.join or not roles.join.date:
+            return None
+        roles = replace(roles, timing=None, join=replace(roles.join, peril=None))
+        last_day = compute(lambda claims: claims["day"].max(), self._read_claims(roles).claims)
+        return None if pd.isna(last_day) else iso_date(last_day)
 
     def _read_claims(self, roles: ColumnRoles) -> ClaimsTable:
         """Return the claims that were given, or else those of the fit's claims file."""

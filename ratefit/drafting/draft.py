@@ -13,7 +13,7 @@ from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.choices import DraftChoices
 from ratefit.drafting.roles.exposure import MAX_MEDIAN_POLICY_YEARS
 from ratefit.drafting.variables.review import impossible_value_notices, protected_variable_notices
-from ratefit.drafting.writing import config_yaml, summary_lines
+from ratefit.drafting.writing import config_yaml, role_lines, summary_lines
 from ratefit.errors import RatefitError, advised_keys, counted, listed, quoted
 from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import DataSpec
@@ -42,6 +42,11 @@ class Draft:
     def summary(self) -> list[str]:
         """The main choices and their reasons, as lines for the terminal."""
         return summary_lines(self._choices)
+
+    @property
+    def role_summary(self) -> list[str]:
+        """Those lines of `summary` that say how the claims and the exposure are read."""
+        return role_lines(self._choices)
 
     def to_yaml(self) -> str:
         return config_yaml(self._choices)

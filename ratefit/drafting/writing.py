@@ -29,8 +29,8 @@ _MAX_NAMES_IN_SUMMARY = 30
 _MAX_ROWS_PER_POLICY = 50
 
 
-def summary_lines(choices: DraftChoices) -> list[str]:
-    """Return a line for each main choice of a draft, with its reason."""
+def role_lines(choices: DraftChoices) -> list[str]:
+    """Return a line each for the claims, the exposure, any claim amount and any condition on the rows."""
     exposure = choices.exposure
     exposure_name = " to ".join(column.name for column in exposure.columns) or "1"
     if exposure.unit:
@@ -42,6 +42,12 @@ def summary_lines(choices: DraftChoices) -> list[str]:
     if choices.amount.columns:
         lines.append(f"Claim amount: {choices.amount.name} ({choices.amount.reason}).")
     lines += [f"`where: {condition}` {reason}." for condition, reason in choices.rows.where]
+    return lines
+
+
+def summary_lines(choices: DraftChoices) -> list[str]:
+    """Return a line for each main choice of a draft, with its reason."""
+    lines = role_lines(choices)
     variable_names = [column.name for column in choices.variables.rating_variables]
     lines.append(f"Rating variables: {listed(variable_names, _MAX_NAMES_IN_SUMMARY) or 'none'}.")
     if choices.rows.nets_reversals:

@@ -28,6 +28,7 @@ from ratefit.wording import argument
 
 if TYPE_CHECKING:
     from ratefit.analysis.diagnostics.residuals import Diagnosis
+    from ratefit.analysis.monitoring.monitor import Monitoring
     from ratefit.experience.scale import BonusMalusScale
     from ratefit.rating.impact import Impact
     from ratefit.rating.predict import Predictions
@@ -398,6 +399,46 @@ class Run:
                 NewData(reading, claims_file, as_of),
                 save,
             )
+
+    def monitor(
+        self,
+        data: DataInput,
+        *,
+        claims_file: DataInput | None = None,
+        as_of: DateArgument = None,
+        by: NameOrNames = None,
+        fail_over: float | None = None,
+        where: NameOrNames = None,
+        model: str | None = None,
+        indicated: bool = False,
+        loss_ratio: float | None = None,
+        claims: str | None = None,
+        exposure: str | None = None,
+        amount: str | None = None,
+        reading: ReadingArgument = None,
+        save: bool = False,
+        output: PathArgument | None = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
+    ) -> "Monitoring":
+        """Compare the tariff with the claims of a new period, by every rating variable and by the columns `by`.
+
+        The result is the table of `monitor.csv`, with the attributes `summary`, `alarms`, `mix` and `ok`. An alarm is a
+        segment whose A/E is significantly further from 1 than `fail_over`. `claims`, `exposure`, `amount` and `where`
+        replace those of the fit. With `output`, the files are saved in that folder.
+        """
+        from ratefit.drafting.arguments import NamedColumns
+        from ratefit.run.monitoring import MonitorOptions, monitor_run, save_monitoring
+
+        results = self._rates(indicated)
+        columns = NamedColumns(claims, exposure, amount)
+        options = MonitorOptions(as_name_list(by), fail_over, loss_ratio, as_name_list(where), columns)
+        save = _check_save_flag(save) or output is not None
+        with job_executor(threads, scheduler):
+            monitoring = monitor_run(results, model, data, NewData(reading, claims_file, as_of), options)
+        if save:
+            save_monitoring(monitoring, results, _as_path(output))
+        return monitoring
 
     def report(
         self,
