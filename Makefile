@@ -42,7 +42,7 @@ lowest-test:
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
 # The peers hold NumPy back, so they get an environment of their own.
-BENCH ?= review peers startup em commands experience levels cost rate_level
+BENCH ?= review peers startup em commands experience levels cost rate_level selections
 BENCH_VENV ?= benchmarks/work/venv
 bench:
 	$(MAKE) -s VENV=$(BENCH_VENV) $(BENCH_VENV)/.bench

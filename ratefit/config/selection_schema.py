@@ -1,8 +1,8 @@
 """This module defines the config's keys for selected rates, and for the actuary's own words in the report."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, PlainSerializer, Tag
 
 from ratefit import limits
 from ratefit.config.file_schema import Data
@@ -12,7 +12,12 @@ from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, 
 
 _Prose = Annotated[str, Field(max_length=limits.REPORT_TEXT)]
 _RelativityByLevel = Annotated[dict[Text, Positive], Field(min_length=1)]
-_Relativities = Annotated[Annotated[Positive, Tag(PLAIN)] | Annotated[_RelativityByLevel, Tag(MAPPING)], by_shape]
+# Without the serializer, Pydantic would warn that it cannot tell which of the two forms it is writing out.
+_Relativities = Annotated[
+    Annotated[Positive, Tag(PLAIN)] | Annotated[_RelativityByLevel, Tag(MAPPING)],
+    by_shape,
+    PlainSerializer(lambda value: value),
+]
 
 
 class Selection(Section):
@@ -32,11 +37,6 @@ class Selection(Section):
     round: Annotated[int, Field(ge=0, le=limits.DECIMALS)] | None = None
     refit: bool = False
     why: _Prose = ""
-
-    def as_written(self) -> dict[str, Any]:
-        """Return the keys that the config gives, under their names there."""
-        fields = type(self).model_fields
-        return {fields[name].alias or name: value for name, value in self if name in self.model_fields_set}
 
 
 class Report(Section):

@@ -54,7 +54,7 @@ def selection_settings(spec: RateSelectionSpec, written: Mapping[str, Any]) -> d
     """Return the keys for a run's record. A file of selections is written out, so that the run does not need it."""
     settings = {key: written[key] for key in (*SELECTION_KEYS, "report") if key in written}
     if "selections" in settings:
-        settings["selections"] = [entry.keys.as_written() for entry in spec.entries]
+        settings["selections"] = [entry.keys.model_dump(exclude_unset=True, by_alias=True) for entry in spec.entries]
     return settings
 
 

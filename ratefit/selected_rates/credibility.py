@@ -2,8 +2,9 @@
 
 The deviations u of the log relativities from the complement have the prior N(0, v_1 C_1 + ... + v_k C_k). The
 log-likelihood of u is the quadratic g'u - u'Hu / 2. For independent levels the posterior mean is Bühlmann and Straub's,
-with the credibility v H / (1 + v H). The variances maximise the marginal likelihood, by the update of Fellner and
-Schall (Wood and Fasiolo 2017).
+with the credibility v H / (1 + v H). Each standard deviation has a half-Cauchy prior (Gelman 2006), since a table with
+few levels or few claims says little about it. The logs of the variances are put at their posterior mode, by the update
+of Fellner and Schall (Wood and Fasiolo 2017).
 
 A matrix is held as a vector if it is diagonal, so that a table may have any number of independent levels.
 """
@@ -15,7 +16,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 
-_MIN_VARIANCE = 1e-10  # A variance stays above 0, from which a multiplicative update could not bring it back.
+_PRIOR_SCALE = 0.05  # the median of the half-Cauchy prior: a current relativity is expected to be about 5% out
 _MAX_VARIANCE = 100.0
 _VARIANCE_TOLERANCE = 1e-3
 _MAX_UPDATES = {1: 100, 2: 10}  # by the number of dimensions of the matrices, since a dense update costs far more
@@ -60,18 +61,20 @@ def posterior(prior: Deviations, variances: Array, score: Array, information: Ar
     residual = residual - weighted @ coefficients
 
     updates = []
-    for component in prior.components:
+    for variance, component in zip(variances, prior.components, strict=True):
+        observed = residual @ _times(component, residual)
         expected = (precision * component).sum() - np.trace(gram_inverse @ weighted.T @ _times(component, weighted))
-        updates.append(residual @ _times(component, residual) / expected if expected > 1e-9 else 0.0)
+        # The second term on each side is from the prior.
+        updates.append((observed + 1 / variance) / (expected + 2 / (_PRIOR_SCALE**2 + variance)))
     return Posterior(_times(covariance, residual), coefficients, float(log_marginal_likelihood), np.array(updates))
 
 
 def estimate_variances(prior: Deviations, start: Array, score: Array, information: Array) -> Array:
-    """Return variances that are nearer to the maximum of the marginal likelihood than those of `start`."""
+    """Return variances that are nearer to their posterior mode than those of `start`."""
     variances = start
     for _ in range(_MAX_UPDATES[information.ndim]):
         updates = posterior(prior, variances, score, information).variance_updates
-        previous, variances = variances, np.clip(variances * updates, _MIN_VARIANCE, _MAX_VARIANCE)
+        previous, variances = variances, np.minimum(variances * updates, _MAX_VARIANCE)
         if np.abs(variances - previous).max() < _VARIANCE_TOLERANCE * variances.max():
             break
     return variances
