@@ -41,17 +41,24 @@ FRENCH_SELECTIONS = [
 ]
 
 
-def selection_share(name: str, config: dict) -> list[str]:
-    """Return a fit's seconds without its selections, and the shares of that time that the selections take."""
+def time_selections(config: dict) -> list[str]:
+    """Return the seconds of a fit without its keys for selected rates, and the shares of that which those keys add.
+
+    The first share is from the run's own record of its timings, and the second from the time of the whole process.
+    """
+    plain = {key: value for key, value in config.items() if key not in ("selections", "current_tariff", "anchor")}
+    plain["variables"] = {
+        name: {key: value for key, value in keys.items() if key != "zones"}
+        for name, keys in config["variables"].items()
+    }
+    commands = fit_command("plain", plain), fit_command("selected", config)
     rounds = []
-    for _ in range(round_count(5)):
-        seconds = measure(fit_command(name, config)).seconds
-        timings = json.loads((WORK / "results" / name / "run.json").read_text())["timings"]
-        selecting, tabulating = timings["selections"], timings.get("selected classes", 0.0)
-        fitting = seconds - selecting - tabulating
-        rounds.append((fitting, selecting / fitting, tabulating / fitting))
-    fitting, selecting, tabulating = map(statistics.median, zip(*rounds, strict=True))
-    return [f"{fitting:.1f} s", f"{selecting:.1%}", f"{tabulating:.1%}"]
+    for _ in range(round_count(9)):
+        seconds = [measure(command).seconds for command in commands]
+        timings = json.loads((WORK / "results" / "selected" / "run.json").read_text())["timings"]
+        rounds.append([*seconds, timings["selections"] + timings["selected classes"]])
+    without, with_keys, selecting = map(statistics.median, zip(*rounds, strict=True))
+    return [f"{without:.1f} s", f"{selecting / without:.1%}", f"{with_keys / without - 1:+.1%}"]
 
 
 def compare_times() -> None:
@@ -72,8 +79,8 @@ def compare_times() -> None:
         "Belgian, with a severity, 20 zones and five selections": selected,
         "The same, anchored": selected | {"current_tariff": "results/belgian_current/export", "anchor": True},
     }
-    rows = [[title, *selection_share("selected", config)] for title, config in configs.items()]
-    print_table(["Book", "Fit", "Selecting the rates", "Listing the risk classes again"], rows)
+    rows = [[title, *time_selections(config)] for title, config in configs.items()]
+    print_table(["Book", "Fit", "Applying the selections", "Whole process"], rows)
 
 
 def compare_zones() -> None:

@@ -182,6 +182,12 @@ class RateSelectionSpec:
     file: Path | None = None
 
     @property
+    def needs_exposure(self) -> bool:
+        """Whether some step needs the exposure or the current relativity of each level."""
+        is_weighted = any(entry.keys.shape == "flat" or entry.keys.max_change is not None for entry in self.entries)
+        return self.anchor or bool(self.zones) or is_weighted
+
+    @property
     def changes_rates(self) -> bool:
         return bool(self.anchor or self.protected or self.zones or self.entries)
 

@@ -75,6 +75,17 @@ class Covariates:
         codes = {name: code[classes] for name, code in self.codes.items()}
         return Covariates.from_classes(len(classes), codes | values)
 
+    def with_columns(self, columns: Mapping[str, Array]) -> "Covariates":
+        """Return a copy with some variables added or replaced by row, whose levels divide the classes further."""
+        rows = self.from_classes(len(self), columns)
+        if not rows.codes:
+            return replace(self, values={**self.values, **rows.values})
+        classes, example_row = group_rows([self.class_by_row, *rows.codes.values()], len(self))
+        old_class = self.class_by_row[example_row]
+        codes = {name: code[old_class] for name, code in self.codes.items()}
+        codes |= {name: code[example_row] for name, code in rows.codes.items()}
+        return Covariates(classes, len(example_row), codes, {**self.values, **rows.values})
+
     def with_missing_controls(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
         """Return a copy with each control variable that these rows lack added at its `price_at`."""
         return self.with_controls_fixed({name: term for name, term in variables.items() if name not in self.names})

@@ -226,8 +226,9 @@ class RateTable:
         """Return the index in `cells` of each risk class, or -1 for a class that the table does not list."""
         if len(self.keys) == 1:
             (key,) = self.keys
-            cell_by_code = pd.Index(self.cells[:, 0]).get_indexer(pd.Index(key.row_by_code))
-            return cell_by_code.take(classes.codes[key.term.name])
+            cell_by_row = np.full(key.row_by_code.max() + 2, -1)  # The last entry is for NO_ROW.
+            cell_by_row[self.cells[:, 0]] = np.arange(len(self.cells))
+            return cell_by_row.take(key.row_by_code).take(classes.codes[key.term.name])
         # Each combination of rows is packed into one integer, with a digit for each key. NO_ROW is the digit 0.
         cell_ids = np.zeros(len(self.cells), dtype=np.int64)
         class_ids = np.zeros(classes.class_count, dtype=np.int64)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit.analysis.components import split_by_component
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
-from ratefit.analysis.diagnostics.groups import VariableGroups, group_variables
+from ratefit.analysis.diagnostics.groups import VariableGroups, group_variables, range_cuts
 from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.analysis.diagnostics.one_way import one_way_tables
 from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
@@ -33,7 +33,7 @@ from ratefit.selected_rates.selector import RateSelection
 from ratefit.store.corrections import outdated_run_notice
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import PerilResults
-from ratefit.store.run_output import COST_TABLES, FIT_ID_KEY, FIT_TABLES, INDICATED_PREMIUMS, SCALE_TABLES
+from ratefit.store.run_output import COST_TABLES, FIT_ID_KEY, FIT_TABLES, SCALE_TABLES
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import (
     check_premiums,
@@ -183,10 +183,10 @@ def _selection_tables(
     results: PerilResults, tariff: FittedTariff, training: TrainingData, groups: Sequence[VariableGroups]
 ) -> dict[str, pd.DataFrame]:
     """Return a model's tables of selected rates. A run stores only those of its selected model."""
-    names = [name for name in results.selection_table_names if name not in ("reconciliation", INDICATED_PREMIUMS)]
+    names = [name for name in results.selection_table_names if name != "reconciliation"]
     if not names or tariff.name == results.selected_name:
         return {name: results.table(name) for name in names}
-    tables = RateSelection(SelectionBook.from_training(training, tariff)).tables()
+    tables = RateSelection(SelectionBook.from_training(training, tariff, range_cuts(groups, tariff.variables))).tables()
     if protected := training.config.selection.protected:
         tables |= protected_exhibits(tariff, protected, groups, training.dataset)
     return {name: with_peril_column(table, results.record.peril) for name, table in tables.items()}

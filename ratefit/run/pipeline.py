@@ -47,7 +47,7 @@ from ratefit.selected_rates.reconcile import reconcile_current_tariff
 from ratefit.selected_rates.selections import UnmatchedNames
 from ratefit.selected_rates.selector import check_every_name_is_matched
 from ratefit.store.results import BookResults, PerilResults, RunResults
-from ratefit.store.run_output import INDICATED_PREMIUMS, new_run_record
+from ratefit.store.run_output import new_run_record
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.load import load_factors
 from ratefit.tariff.model_choice import (
@@ -57,7 +57,7 @@ from ratefit.tariff.model_choice import (
     select_tariff,
     select_tariff_or_fallback,
 )
-from ratefit.tariff.tables.classes import premiums_table
+from ratefit.tariff.tables.selected_classes import selected_premiums_table, with_indicated_columns
 
 T = TypeVar("T")
 
@@ -216,17 +216,12 @@ def _fit_peril(
     selected = tariffs[selected.name]
     notices += selection.notices
     selection_tables = {name: with_peril_column(table, config.roles.peril) for name, table in selection.tables.items()}
-    if any(tariff.selected for tariff in tariffs.values()):
-        selection_tables[INDICATED_PREMIUMS] = tables["premiums"]
-        with timed(timings, "selected classes"):
-            tables["premiums"] = premiums_table(list(tariffs.values()), training.dataset)
+    with timed(timings, "selected classes"):
+        tables["premiums"] = _charged_premiums(tables["premiums"], list(tariffs.values()), training)
     if rate_level_tables := _rate_level_tables(training, selected):
         tables |= rate_level_tables
         record = record.with_fields(rate_level_tables=list(rate_level_tables))
     if not config.roles.peril:
-        tables["premiums"] = _with_gross_premium(tables["premiums"], config)
-        if INDICATED_PREMIUMS in selection_tables:
-            selection_tables[INDICATED_PREMIUMS] = _with_gross_premium(selection_tables[INDICATED_PREMIUMS], config)
         notices += _loadings_notices(tables, config)
     notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
@@ -260,10 +255,18 @@ def _loadings_notices(tables: Mapping[str, pd.DataFrame], config: Config) -> lis
     return list(loadings.fixed_expense_notices(steps["per_policy_year"][steps["step"] == "premium"].item()))
 
 
+def _charged_premiums(indicated: pd.DataFrame, tariffs: Sequence[FittedTariff], training: TrainingData) -> pd.DataFrame:
+    """Return one peril's table of `premiums.csv`, given that of the models' own rates without any loadings."""
+    if not any(tariff.selected for tariff in tariffs):
+        return _with_gross_premium(indicated, training.config)
+    selected = selected_premiums_table(indicated, tariffs, training.dataset)
+    return with_indicated_columns(*(_with_gross_premium(table, training.config) for table in (selected, indicated)))
+
+
 def _with_gross_premium(premiums: pd.DataFrame, config: Config) -> pd.DataFrame:
-    """Return the table of `premiums.csv` with the gross premium of each class, if the config has loadings."""
+    """Return the table of `premiums.csv` with the gross premium of each class, if the whole book has loadings."""
     loadings = Loadings.from_settings(config.settings)
-    if loadings is None:
+    if loadings is None or config.roles.peril:
         return premiums
     return premiums.assign(**{GROSS_PREMIUM: loadings.gross_premium(premiums["premium"].to_numpy(float))})
 
@@ -379,12 +382,12 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     if rate_level_tables := _book_rate_level_tables(book, perils, read_plans, load):
         tables |= rate_level_tables
         record = record.with_fields(rate_level_tables=list(rate_level_tables))
-    results = BookResults(record, tables, frames=overrides.frames, members=perils)
-    results.add_selection_tables(_book_selection_tables(perils))
     if any(tariff.selected for tariff in tariffs.values()):
         indicated = {name: replace(tariff, selected=None) for name, tariff in tariffs.items()}
         premiums = total_premiums_table(book, indicated, read_plans, load)
-        results.add_selection_tables({INDICATED_PREMIUMS: _with_gross_premium(premiums, book.config)})
+        tables["premiums"] = with_indicated_columns(tables["premiums"], _with_gross_premium(premiums, book.config))
+    results = BookResults(record, tables, frames=overrides.frames, members=perils)
+    results.add_selection_tables(_book_selection_tables(perils))
     return results
 
 
@@ -394,7 +397,7 @@ def _book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.D
     for results in perils.values():
         for name in results.record.selection_tables:
             parts[name].append(results.tables[name])
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items() if name != INDICATED_PREMIUMS}
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def _book_rate_level_tables(

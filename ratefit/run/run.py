@@ -91,7 +91,6 @@ class Run:
     protected = _table_property("protected")
     proxies = _table_property("proxies")
     reconciliation = _table_property("reconciliation")
-    indicated_premiums = _table_property("indicated_premiums")
 
     def __init__(self, results: RunResults, config: Config | None = None) -> None:
         self._results = results

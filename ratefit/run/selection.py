@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ratefit.analysis.diagnostics.groups import VariableGroups
+from ratefit.analysis.diagnostics.groups import VariableGroups, range_cuts
 from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
 from ratefit.config.spec import Config
 from ratefit.datasets.training import TrainingData
@@ -80,7 +80,7 @@ def select_model_rates(
     spec = training.config.selection
     if not (spec.changes_rates or spec.current_tariff) or not selected.has_premiums:
         return SelectedModels(tariffs)
-    selection = RateSelection(SelectionBook.from_training(training, selected))
+    selection = RateSelection(SelectionBook.from_training(training, selected, range_cuts(groups, selected.variables)))
     tables, notices = selection.tables(), list(selection.notices)
     with_rates = {}
     for name, tariff in tariffs.items():

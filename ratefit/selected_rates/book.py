@@ -1,5 +1,6 @@
 """`SelectionBook` holds the records on which rates are selected, and totals them under any candidate rates."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from ratefit.plan.part import PRODUCT, Part, multiply_tables
 from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
 from ratefit.selected_rates.current import CurrentRates
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.selected import SelectedRates
+from ratefit.tariff.selected import SelectedRates, premiums_under_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,28 +26,29 @@ class SelectionBook:
     dataset: Dataset
     tariff: FittedTariff  # without selected rates
     current: CurrentRates | None
+    # Where the exhibits cut each slope or spline into ranges. None for a model whose rates are all that is wanted.
+    exhibit_cuts: Mapping[str, Sequence[float]] | None = None
 
     @classmethod
-    def from_training(cls, training: TrainingData, tariff: FittedTariff) -> "SelectionBook":
+    def from_training(
+        cls, training: TrainingData, tariff: FittedTariff, exhibit_cuts: Mapping[str, Sequence[float]] | None = None
+    ) -> "SelectionBook":
         current = training.current_tariff
         assert current is None or isinstance(current, CurrentRates)
-        return cls(training.config, training.dataset, replace(tariff, selected=None), current)
+        return cls(training.config, training.dataset, replace(tariff, selected=None), current, exhibit_cuts)
+
+    @property
+    def needs_exhibits(self) -> bool:
+        return self.exhibit_cuts is not None
 
     @cached_property
     def indicated(self) -> SelectedRates:
         return unselected_rates(self.tariff)
 
-    @cached_property
-    def indicated_total(self) -> float:
-        return self.total_premium(self.indicated)
-
-    def total_premium(self, rates: SelectedRates) -> float:
-        """Return the sum of premium x policy-years, in which a row without a rate counts as 0."""
-        return float(self.dataset.blocks.total(_total_premium, rates) / self.dataset.roles.exposure_per_year)
-
     def off_balance(self, rates: SelectedRates) -> float:
         """Return the factor on the base rate that brings the total of some rates back to that of the indicated ones."""
-        return self.indicated_total / self.total_premium(rates)
+        indicated_total, total = self.dataset.blocks.total(_total_premiums, [self.indicated, rates])
+        return float(indicated_total / total)
 
 
 def unselected_rates(tariff: FittedTariff) -> SelectedRates:
@@ -107,6 +109,7 @@ def control_factor(tariff: FittedTariff, records: Records) -> Array | float:
     return np.asarray(np.exp(np.nan_to_num(as_observed - as_priced)))
 
 
-def _total_premium(records: Records, rates: SelectedRates) -> float:
-    premiums = rates.premiums(rates.plan_covariates(records), records.offsets)
-    return float(np.nansum(records.weight * records.exposure * premiums))
+def _total_premiums(records: Records, all_rates: Sequence[SelectedRates]) -> Array:
+    """Return a block's sum of premium x exposure under each of the rates. A row without a rate counts as 0."""
+    exposure = records.weight * records.exposure
+    return np.array([exposure @ premiums for premiums in premiums_under_each(all_rates, records)])

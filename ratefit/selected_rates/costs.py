@@ -13,8 +13,9 @@ import pandas as pd
 from ratefit.arrays import Array, sum_by
 from ratefit.data.records import Records
 from ratefit.selected_rates.book import SelectionBook, control_factor
+from ratefit.selected_rates.splitting import without_idle_steps
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.selected import SelectedRates
+from ratefit.tariff.selected import SelectedRates, premiums_under_each
 
 COST_COLUMNS = [
     *("step", "variable", "selection", "why", "deviance", "premium_moved", "share_of_premium", "policies", "exposure"),
@@ -45,17 +46,24 @@ class _StepSums(NamedTuple):
     exposure: Array
 
 
-def step_costs(book: SelectionBook, steps: Sequence[Step]) -> pd.DataFrame:
+class StepCosts(NamedTuple):
+    """The table of `selection_costs.csv`, and the factor that restores the total premium after the last step."""
+
+    table: pd.DataFrame
+    off_balance: float
+
+
+def step_costs(book: SelectionBook, steps: Sequence[Step]) -> StepCosts:
     """Return a row for each step: the rise in deviance, the premium moved, and the policies whose premium changes.
 
     The premium moved is the sum of the rises and the falls before the base rate is reset, which `base_factor` does.
     """
-    all_rates = [book.indicated, *(step.rates for step in steps)]
+    all_rates = [book.indicated, *(without_idle_steps(step.rates) for step in steps)]
     sums, (actual, squares) = book.dataset.blocks.total(_block_sums, book.tariff, all_rates, book.config.cap)
     deviance = 2 * (actual * np.diff(np.log(sums.expected)) - sums.actual_times_log[1:]) / (squares / actual)
     # The rates of a step are not yet rebalanced, so its premium is put on the book's own total.
     to_book_total = sums.premium[0] / sums.premium[:-1] / book.dataset.roles.exposure_per_year
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "step": [step.name for step in steps],
             "variable": [step.variable for step in steps],
@@ -70,6 +78,7 @@ def step_costs(book: SelectionBook, steps: Sequence[Step]) -> pd.DataFrame:
         },
         columns=COST_COLUMNS,
     )
+    return StepCosts(table, float(sums.premium[0] / sums.premium[-1]))
 
 
 def actual_outcomes(records: Records, tariff: FittedTariff, cap: float | None) -> tuple[Array, float]:
@@ -94,13 +103,8 @@ def _block_sums(
     has_claims = np.flatnonzero(actual)
 
     rows = []
-    covariates, coded_for = records.covariates, all_rates[0]
     previous = None
-    for rates in all_rates:
-        if rates.splits is not coded_for.splits or rates.added_terms is not coded_for.added_terms:
-            covariates, coded_for = rates.plan_covariates(records), rates
-        premium = rates.premiums(covariates, records.offsets)
-        premium[np.isnan(premium)] = 0.0
+    for premium in premiums_under_each(all_rates, records):
         previous = premium if previous is None else previous
         change = np.abs(premium - previous)
         is_changed = change > _CHANGE_TOLERANCE * previous

@@ -26,7 +26,7 @@ class CellFigures(NamedTuple):
     """Figures with an entry for each cell of a table. `current` is NaN where it is not known.
 
     Attributes:
-        volume: The premium of the cell's policies before this table's relativity.
+        volume: The premium of the cell's policies before this table's relativity. Only a table for zones has it.
         curve: For steps that multiply a slope or a spline, the mean relativity of that curve. Otherwise 1.
         indicated_curve: The same, before any refit, anchoring or averaging.
         current_range: The lowest and the highest current relativity over `curve`, of shape (2, cells).
@@ -47,6 +47,7 @@ class _Request(NamedTuple):
     current_tables: Sequence[RateTable]
     curves: Sequence[RateTable]
     indicated_curves: Sequence[RateTable]
+    needs_volume: bool
 
 
 def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[RateTable]) -> dict[str, CellFigures]:
@@ -66,7 +67,9 @@ def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[Rat
         # If two variables read one column, the first stands for the current tariff's table of it.
         current_tables = current.tables_on(columns) if current and columns not in matched_columns else []
         matched_columns.add(columns)
-        requests.append(_Request(table, current_tables, curves, indicated_curves))
+        requests.append(
+            _Request(table, current_tables, curves, indicated_curves, table.name in book.config.selection.zones)
+        )
 
     totals = book.dataset.blocks.total(_block_sums, rates, requests, current) or {}
     figures = {request.table.name: _from_sums(request, *totals[request.table.name], current) for request in requests}
@@ -84,11 +87,12 @@ def _block_sums(
     """Return, for each table, a block's sums by cell, and for steps the extremes of the current relativity."""
     covariates = rates.plan_covariates(records)
     exposure = records.weight * records.exposure
-    premium = exposure * np.nan_to_num(rates.premiums(covariates, records.offsets))
     totals = {}
-    for table, current_tables, curves, indicated_curves in requests:
+    for table, current_tables, curves, indicated_curves, needs_volume in requests:
         cell = table.cell_by_row(covariates) + 1  # A row in no cell has -1, and is summed in a first entry.
-        columns = {"exposure": exposure, "premium": premium}
+        columns = {"exposure": exposure}
+        if needs_volume:
+            columns["premium"] = exposure * np.nan_to_num(rates.premiums(covariates, records.offsets))
         extremes = []
         curve = np.prod([curve.relativities(covariates) for curve in curves], axis=0)
         if curves:
@@ -122,7 +126,7 @@ def _from_sums(
     if extremes:
         current_range = np.array([np.fmin.reduce(extremes)[0], np.fmax.reduce(extremes)[1]])
     curve, indicated_curve = (sums[name] / exposure if name in sums else ones for name in ("curve", "indicated_curve"))
-    volume = np.nan_to_num(sums["premium"] / table.values)
+    volume = np.nan_to_num(sums["premium"] / table.values) if "premium" in sums else ones * np.nan
     return CellFigures(exposure, volume, relativity, curve, indicated_curve, current_range)
 
 

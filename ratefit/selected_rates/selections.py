@@ -215,16 +215,15 @@ class _Applier:
             table = actions.scale_cells(table, is_chosen, keys.scale)
         if table.polynomials:
             return table
-        figures = self._figures[table.name]
         if keys.shape == "flat":
-            table = actions.flatten_cells(table, is_chosen, figures)
+            table = actions.flatten_cells(table, is_chosen, self._figures[table.name])
         elif keys.shape == "linear":
             table = actions.interpolate_cells(table, is_chosen)
         table = self._release_bounds(entry, table)
         if keys.min is not None or keys.max is not None:
             table = actions.bound_cells(table, is_chosen, keys.min or np.nan, keys.max or np.nan)
         if keys.max_change is not None:
-            table = actions.bound_changes(table, is_chosen, figures, keys.max_change)
+            table = actions.bound_changes(table, is_chosen, self._figures[table.name], keys.max_change)
         # Steps multiply a formula, so rounding them would not round the relativity.
         if keys.round is not None and table.name not in self._step_names:
             if np.any(table.drifts):

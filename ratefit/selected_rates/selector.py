@@ -54,6 +54,9 @@ class RateSelection:
         if applied.held_tables:
             rates = self._refit(rates, applied.held_tables)
         self._rates = rates
+        self._costs = (
+            step_costs(book, self._steps) if book.needs_exhibits and book.config.selection.changes_rates else None
+        )
 
     @property
     def tariff(self) -> FittedTariff:
@@ -61,14 +64,15 @@ class RateSelection:
         if not self._steps:
             return self._book.tariff
         rates = merge_equal_parts(self._rates)
+        off_balance = self._costs.off_balance if self._costs else self._book.off_balance(rates)
         notes = tuple(f"{step.description}{f' ({step.why})' if step.why else ''}." for step in self._steps)
-        return replace(self._book.tariff, selected=replace(rates.scaled(self._book.off_balance(rates)), notes=notes))
+        return replace(self._book.tariff, selected=replace(rates.scaled(off_balance), notes=notes))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the relativities side by side, the cost of each step, and any zones, by the names of their files."""
         tables = {"selections": relativity_exhibit(self._book, self._rates, self._figures)}
-        if self._book.config.selection.changes_rates:
-            tables["selection_costs"] = step_costs(self._book, self._steps)
+        if self._costs:
+            tables["selection_costs"] = self._costs.table
         if self._book.config.selection.zones:
             tables["zones"] = zone_exhibit(self._rates, self._figures)
         return tables
@@ -95,7 +99,9 @@ class RateSelection:
         skipped = held.names if held else ()
         if held:
             rates = held.put_into(rates)
-        figures = cell_figures(book, rates, [*rates.tables, *protected_tables(book, rates)])
+        figures = {}
+        if book.needs_exhibits or spec.needs_exposure:
+            figures = cell_figures(book, rates, [*rates.tables, *protected_tables(book, rates)])
         if spec.anchor:
             rates = rates.with_tables(tuple(_with_current_for_added_levels(rates, figures, skipped)))
         for name, count in spec.zones.items():

@@ -54,8 +54,14 @@ def split_for_selections(book: SelectionBook, rates: SelectedRates) -> SelectedR
     for name, term in variables.items():
         has_table = any(table.variables == {name} for table in tables)
         is_named = any(find_variables(entry, variables) == [name] for entry in entries)
-        if term.curve and (has_table or is_named):
-            steps = step_term(steps_name(name), term, _step_cuts(book, term, entries_by_variable[name]))
+        is_limited = any(entry.keys.max_change is not None for entry in entries_by_variable[name])
+        if term.curve and (is_named or (has_table and (is_limited or book.needs_exhibits))):
+            cuts = (
+                _step_cuts(book, term, entries_by_variable[name])
+                if is_named or is_limited
+                else (book.exhibit_cuts or {})[name]
+            )
+            steps = step_term(steps_name(name), term, cuts or [term.low or 0.0])
             added_terms.append((name, steps))
             tables.append(_table_of_ones(book, steps, direction_count, prices_new_levels=False))
         elif term.levels and not has_table and (is_named or name in book.config.selection.zones):
@@ -138,7 +144,7 @@ def _step_cuts(book: SelectionBook, term: Term, entries: Sequence[SelectionSpec]
     cuts = {*compute(_cuts_by_exposure, by_value, term.dated), *_selection_cuts(term, entries)}
     if any(entry.keys.max_change is not None for entry in entries):
         cuts |= set(_current_cuts(book, term))
-    return cuts or {term.low or 0.0}
+    return cuts
 
 
 def _exposure_by_value(records: Records, term: Term) -> list[Array]:
@@ -182,17 +188,22 @@ def _with_named_rows(table: RateTable, entries: Sequence[SelectionSpec], variabl
     return replace(table, keys=tuple(keys), cells=cells, values=table.values[cell_index], drifts=drifts)
 
 
-def merge_equal_parts(rates: SelectedRates) -> SelectedRates:
-    """Return the rates with one row for the parts of a level, or of a zone, that have kept the same relativity.
-
-    A table of steps that are all 1 is left out.
-    """
+def without_idle_steps(rates: SelectedRates) -> SelectedRates:
+    """Return the same rates without any table of steps on a curve that is 1 throughout."""
     step_names = {term.name for _, term in rates.added_terms if term.levels}
-    unused = {table.name for table in rates.tables if table.name in step_names and np.all(table.values == 1)}
+    idle = {table.name for table in rates.tables if table.name in step_names and np.all(table.values == 1)}
+    added_terms = tuple((name, term) for name, term in rates.added_terms if term.name not in idle)
+    return replace(rates, added_terms=added_terms).with_tables(
+        tuple(table for table in rates.tables if table.name not in idle)
+    )
+
+
+def merge_equal_parts(rates: SelectedRates) -> SelectedRates:
+    """Return the rates with one row for the parts of a level, or of a zone, that have kept the same relativity."""
+    rates = without_idle_steps(rates)
+    step_names = {term.name for _, term in rates.added_terms if term.levels}
     tables = []
     for table in rates.tables:
-        if table.name in unused:
-            continue
         if is_one_way(table) and table.keys[0].zone_by_row:
             table = _merge_rows(table, np.unique(table.keys[0].zone_by_row, return_inverse=True)[1])
         elif table.name in step_names:
@@ -200,8 +211,7 @@ def merge_equal_parts(rates: SelectedRates) -> SelectedRates:
         elif is_one_way(table) and table.name in rates.splits:
             table = _merge_rows(table, np.append(rates.splits[table.name].fitted_codes, UNSEEN - 1)[: len(table.cells)])
         tables.append(table)
-    added_terms = tuple((name, term) for name, term in rates.added_terms if term.name not in unused)
-    return replace(rates, added_terms=added_terms).with_tables(tuple(tables))
+    return rates.with_tables(tuple(tables))
 
 
 def _merge_rows(table: RateTable, group: Array) -> RateTable:

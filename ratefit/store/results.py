@@ -32,7 +32,6 @@ from ratefit.store.run_folder import MANIFEST_FILE, RUN_FILE, Manifest
 from ratefit.store.run_output import (
     COST_TABLES,
     FIT_TABLES,
-    INDICATED_PREMIUMS,
     RATE_LEVEL_TABLES,
     SELECTION_TABLES,
     ModelFiles,
@@ -43,10 +42,9 @@ from ratefit.store.run_output import (
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, select_tariff, select_tariff_or_fallback
 from ratefit.tariff.tables.classes import ClassColumns
+from ratefit.tariff.tables.selected_classes import at_indicated_rates
 
 _FORMAT_1_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
-
-
 _CURRENT_TARIFF_FILE = "current_tariff.json"
 
 
@@ -79,9 +77,8 @@ class RunResults(RunOutput):
             self.stored_record = self.record.with_fields(selection_tables=[*self.record.selection_tables, *tables])
 
     def table(self, name: str) -> pd.DataFrame:
-        if name == "premiums" and self.is_indicated and INDICATED_PREMIUMS in self.record.selection_tables:
-            name = INDICATED_PREMIUMS
-        return super().table(name)
+        table = super().table(name)
+        return at_indicated_rates(table) if name == "premiums" and self.is_indicated else table
 
     @cached_property
     def current_tariff(self) -> CurrentTariff | None:

@@ -33,17 +33,8 @@ FIT_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "
 COST_TABLES = (*(f"severity_{name}" for name in COMPONENT_TABLES), "premium_relativities", "cost")
 # A fit writes those of these that its keys for the rate level call for.
 RATE_LEVEL_TABLES = ("development", "triangles", "ultimates", "trend", "trend_points", "adjustments")
-INDICATED_PREMIUMS = "indicated_premiums"
 # A fit writes those of these that its keys for selected rates call for.
-SELECTION_TABLES = (
-    "selections",
-    "selection_costs",
-    "zones",
-    "protected",
-    "proxies",
-    "reconciliation",
-    INDICATED_PREMIUMS,
-)
+SELECTION_TABLES = ("selections", "selection_costs", "zones", "protected", "proxies", "reconciliation")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID_KEY = "fit_id"  # the column or JSON key in which a derived table names its fit
 _IMPACT_FILE = "impact.json"
@@ -265,7 +256,7 @@ class RunOutput(ABC):
             raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
         # In scale.csv, `level` is a bonus-malus level, which is a number. Elsewhere it is a factor level's label.
         holds_text = {"level": path.stem != "scale"}
-        if path.stem in ("premiums", INDICATED_PREMIUMS):
+        if path.stem == "premiums":
             holds_text = dict(self._class_columns())
         elif path.stem in SELECTION_TABLES:
             holds_text = dict.fromkeys(_SELECTION_TEXT_COLUMNS, True)

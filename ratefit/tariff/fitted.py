@@ -262,7 +262,9 @@ class FittedTariff:
 
     def charged_premiums(self, records: Records) -> Array:
         """Return the premium per policy-year that each of the model's records is charged."""
-        return self.charged_rates.premiums(self.with_plan_covariates(records).covariates, records.offsets)
+        if self.selected:
+            return self.selected.premiums(self.selected.plan_covariates(records), records.offsets)
+        return self.peril_rates.premiums(records.covariates, records.offsets)
 
     def selection_factor(self, records: Records) -> Array | float:
         """Return each record's selected premium over its indicated one, or 1 where it lacks either."""

@@ -4,7 +4,7 @@ A selection may split a band or a group, so the selected rates can have finer le
 therefore in one of two codings: the *model's*, which records have, or the *plan's*, in which a file is priced.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -49,6 +49,11 @@ class SelectedRates:
     def raw_variables(self) -> tuple[str, ...]:
         """The variables whose raw values `plan_covariates` needs in the records."""
         return (*self.splits, *(name for name, _ in self.added_terms))
+
+    @property
+    def coding(self) -> list[Term]:
+        """The terms by which `plan_covariates` recodes the records. Rates with equal ones can share the result."""
+        return [*(split.term for split in self.splits.values()), *(term for _, term in self.added_terms)]
 
     def with_tables(self, tables: tuple[RateTable, ...]) -> "SelectedRates":
         return replace(self, premium=(replace(self.premium[0], tables=tables), *self.premium[1:]))
@@ -110,10 +115,7 @@ class SelectedRates:
         for name, term in self.added_terms:
             values = covariates.values[name]
             columns[term.name] = term.encode_raw(records.extra.get(raw_key(name), values)) if term.levels else values
-        if not columns:
-            return covariates
-        unchanged = {name: covariates.column(name) for name in covariates.names if name not in columns}
-        return Covariates.from_classes(len(records), unchanged | columns)
+        return covariates.with_columns(columns)
 
     def model_covariates(self, covariates: Covariates) -> Covariates:
         """Return covariates of the plan's coding in that of the model. Any protected variable is still missing."""
@@ -122,6 +124,16 @@ class SelectedRates:
             for name, split in self.splits.items()
         }
         return replace(covariates, codes={**covariates.codes, **codes})
+
+
+def premiums_under_each(all_rates: Iterable[SelectedRates], records: Records) -> Iterator[Array]:
+    """Yield the records' premiums under each of the rates, with 0 for a row that has no rate."""
+    coding: list[Term] = []
+    covariates = records.covariates
+    for rates in all_rates:
+        if rates.coding != coding:
+            coding, covariates = rates.coding, rates.plan_covariates(records)
+        yield np.fmax(rates.premiums(covariates, records.offsets), 0.0)
 
 
 def _split_table(table: RateTable, splits: Mapping[str, SplitTerm]) -> RateTable:

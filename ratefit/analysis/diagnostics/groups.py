@@ -1,6 +1,6 @@
 """Group the records by each variable: by the levels of a factor, or in about ten equal-exposure ranges of a number."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ratefit.data.records import Covariates, Records
 from ratefit.design.layout import exposures_by_level
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.prior import TableAxis
+from ratefit.terms.steps import roundest_between
 from ratefit.values import short_number
 
 # A number is first counted in fine bins, on the log scale of its distance from the minimum. An outlier then does not
@@ -58,6 +59,17 @@ class VariableGroups(NamedTuple):
         # A risk class with no records may have no level, and so a negative code.
         codes = np.maximum(covariates.codes[self.variable], 0).astype(np.intp)
         return self.axis.rows(codes) if self.axis else codes
+
+
+def range_cuts(groups: Iterable[VariableGroups], terms: Mapping[str, Term]) -> dict[str, list[float]]:
+    """Return the cuts between the ranges of each number among the terms, at round values unless it is a date."""
+    cuts = {}
+    for variable in groups:
+        if variable.bounds is not None and variable.variable in terms:
+            lowest, highest = variable.bounds.tolist()
+            is_date = terms[variable.variable].dated
+            cuts[variable.variable] = lowest[1:] if is_date else list(map(roundest_between, highest, lowest[1:]))
+    return cuts
 
 
 def sums_by_class(covariates: Covariates, columns: Sequence[Array]) -> Array:

@@ -27,7 +27,16 @@ MAX_CLASSES_BY_DEFAULT = 200
 CLASS_FIGURE_COLUMNS = ("exposure", "claims", "frequency", "variance", "premium")
 COST_COLUMNS = ("severity", "load")
 # These are the columns of `premiums.csv` and `bonus_malus.csv`, so a variable's column cannot have one of these names.
-RESERVED_COLUMNS = ("model", *CLASS_FIGURE_COLUMNS, "years", "premium_index", "lower", "upper", "gross_premium")
+RESERVED_COLUMNS = (
+    "model",
+    *CLASS_FIGURE_COLUMNS,
+    "years",
+    "premium_index",
+    "lower",
+    "upper",
+    "gross_premium",
+    "indicated_premium",
+)
 
 ClassFilter = Mapping[str, Array]  # the encoded values that the user asked for, by variable
 DatasetOpener = Callable[[], AbstractContextManager[Dataset]]  # reads the fitted records again

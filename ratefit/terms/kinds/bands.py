@@ -123,7 +123,7 @@ class Bands(Factor):
 
     def encode_raw(self, raw: Array) -> Array:
         code_by_band = np.array([self.level_codes.get(label, UNSEEN) for label in self.band_labels])
-        codes = code_by_band.take(self.find_bands(np.clip(raw, *self.numeric_column.clip_bounds)))
+        codes = code_by_band.take(self.find_bands(np.clip(raw, *self.numeric_column.clip_bounds) if self.clip else raw))
         return np.where(np.isnan(raw), UNSEEN, codes)
 
     def sort_key(self, level: str) -> tuple[Any, ...]:
