@@ -287,6 +287,16 @@ def test_the_second_releases_export_still_gives_the_premiums_of_its_run():
     np.testing.assert_allclose(priced["premium"], exported["premium"], rtol=1e-9)
 
 
+@pytest.mark.parametrize("folder", ["run", "perils"])
+def test_the_second_releases_export_is_read_back_with_the_premiums_of_its_sql(folder):
+    export = SECOND_RELEASE / folder / "export"
+    with sqlite3.connect(":memory:") as database:
+        read(SECOND_RELEASE / "renewals.csv").to_sql("policies", database, index=False)
+        exported = pd.read_sql((export / "tariff.sql").read_text(), database)
+    priced = ratefit.load(export).predict(SECOND_RELEASE / "renewals.csv")
+    np.testing.assert_allclose(priced["premium"], exported["premium"], rtol=1e-9)
+
+
 def test_a_whole_number_of_threads_may_be_a_float_as_at_the_first_release():
     config = {"claims": "claims", "family": "poisson"}
     frame = pd.DataFrame({"claims": [0, 1, 2, 5]})

@@ -99,6 +99,11 @@ def level_blocks(book: SelectionBook, table: RateTable, complement: Array, base_
         shape = (cell_count, len(effect.cells))
         to_coefficients = sparse.csr_matrix((np.ones(len(cells)), (cells, effect_cells[cells])), shape=shape)
         block = DeviationBlock(to_coefficients, list(_prior_components(effect)), np.ones(len(effect.cells)))
+        if len(table.keys) == 1 and block.components[0].ndim == 1 and not table.keys[0].term.step_count:
+            # A declared base level does not deviate, so that a level without evidence keeps its relativity to it.
+            block.components[0] = np.where(
+                np.isin(np.arange(len(effect.cells)), effect_cells[base_codes]), 0.0, block.components[0]
+            )
         if not blocks and complement.any():
             cell_counts = np.maximum(to_coefficients.T @ np.ones(cell_count), 1)
             block.complement = to_coefficients.T @ complement / cell_counts

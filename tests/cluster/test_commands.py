@@ -26,6 +26,7 @@ COMMANDS = {
     "diagnose --by age --by use": ["counts", "qq", "actual_expected"],
     "predict part* --history part1.parquet --intervals": ["predictions"],
     "impact part2.parquet --against current --claims-file claims.csv": ["impact", "double_lift"],
+    "monitor part1.parquet --claims-file claims.csv --by current": ["monitor"],
     "impact --against current --limit 0.2 --by use": ["impact", "double_lift"],
 }
 
@@ -59,7 +60,11 @@ PERILS = {
     "family": "poisson",
     "policy": None,
 }
-PERIL_COMMANDS = {"diagnose --by use": ["qq", "actual_expected"], "predict part*": ["predictions"]}
+PERIL_COMMANDS = {
+    "diagnose --by use": ["qq", "actual_expected"],
+    "predict part*": ["predictions"],
+    "monitor part0.parquet": ["monitor"],
+}
 
 
 @pytest.mark.parametrize(("keys", "commands"), [({}, COMMANDS), (PERILS, PERIL_COMMANDS)], ids=["panel", "perils"])
@@ -80,6 +85,23 @@ def test_each_command_writes_what_it_does_locally(address, keys, commands):
     local_page = page_without_images(RUN / "report.html")
     cli(*report, "--scheduler", address)
     assert page_without_images(RUN / "report.html") == local_page
+
+
+def test_rates_are_selected_as_they_are_locally(address):
+    Path("rates.csv").write_text("variable,level,from,to,relativity\nbase,,,,90\nage,,,30,1.3\nage,,30,,1\n")
+    fit_book(
+        mean=["use", "age", "power"],
+        variables={"age": {"smooth": True, "zones": 4}},
+        current_tariff="rates.csv",
+        anchor=True,
+        protected=["use"],
+        selections=[{"variable": "age", "max": 1.2, "refit": True}, {"max_change": 0.3}],
+    )
+    names = ("selections", "selection_costs", "zones", "protected", "proxies", "premiums")
+    local_tables = {name: read(RUN / f"{name}.csv") for name in names}
+    cli("fit", "config.yaml", "--scheduler", address)
+    for name, table in local_tables.items():
+        pd.testing.assert_frame_equal(read(RUN / f"{name}.csv"), table, rtol=1e-6, atol=1e-6, obj=name)
 
 
 @pytest.mark.parametrize("is_reversed", [False, True], ids=["overlaps", "reversals"])
