@@ -138,6 +138,7 @@ FIT_CODES = {
     "token-amounts": _WARNING,
     "fixed-in-one-component": _WARNING,
     "bound-overruled": _WARNING,
+    "selection-base-may-move": _INFO,
     "change-not-limited": _WARNING,
     "fewer-zones": _INFO,
     "not-anchored": _WARNING,

@@ -78,6 +78,7 @@ def _shorten(message: str) -> str:
 def _describe_tariff(report: ReportData) -> Iterator[str]:
     """Yield sentences on the form of the tariff."""
     names = {name for tariff in report.fitted_plan.tariffs.values() for name in tariff.rating_variables}
+    names -= set(report.results.record.config.get("protected", ()) if not report.results.is_indicated else ())
     variables = counted(len(names), "rating variable") if names else "no rating variables"
     if report.unsplit_book:
         yield from _describe_models(report.unsplit_book, variables)

@@ -43,6 +43,7 @@ from ratefit.rate_level.estimate import with_projection
 from ratefit.rate_level.tables import with_peril_column
 from ratefit.rating.peril_totals import total_premiums_table
 from ratefit.run.selection import open_current_tariff, select_model_rates
+from ratefit.selected_rates.bases import with_current_bases
 from ratefit.selected_rates.reconcile import reconcile_current_tariff
 from ratefit.selected_rates.selections import UnmatchedNames
 from ratefit.selected_rates.selector import check_every_name_is_matched
@@ -105,8 +106,8 @@ def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
 
 
 def _prepare(training: TrainingData) -> TrainingData:
-    """Return one peril's records ready to fit: developed and trended, and with their `auto` variables binned."""
-    return apply_auto_binning(with_projection(training))
+    """Return one peril's records ready to fit: developed and trended, binned, and on any current tariff's bases."""
+    return with_current_bases(apply_auto_binning(with_projection(training)))
 
 
 def run_with_refitters(
@@ -209,12 +210,12 @@ def _fit_peril(
     selected = select_tariff_or_fallback(tariffs, config.settings.get("tariff"))
     with timed(timings, "checks"):
         notices += selected_tariff_notices(selected, training, frequency.groups, policies)
-    record = _with_drivers(record, selected, policies)
     with timed(timings, "selections"):
         selection = select_model_rates(training, tariffs, selected, frequency.groups)
     tariffs = dict(selection.tariffs)
     selected = tariffs[selected.name]
     notices += selection.notices
+    record = _with_drivers(record, selected, training.dataset if selected.selected else policies)
     selection_tables = {name: with_peril_column(table, config.roles.peril) for name, table in selection.tables.items()}
     with timed(timings, "selected classes"):
         tables["premiums"] = _charged_premiums(tables["premiums"], list(tariffs.values()), training)

@@ -21,9 +21,10 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.plan.rate_table import RateTable
+from ratefit.selected_rates.bases import base_codes
 from ratefit.selected_rates.book import SelectionBook, control_factor, is_one_way, with_row_per_level
 from ratefit.selected_rates.current import CurrentRates, table_columns
-from ratefit.selected_rates.figures import base_codes, cell_figures
+from ratefit.selected_rates.figures import cell_figures
 from ratefit.selected_rates.refit import HeldTables
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.selected import SelectedRates

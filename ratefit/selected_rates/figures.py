@@ -11,15 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.records import UNSEEN, Covariates, Records
-from ratefit.io.parse.dates import DAYS_PER_YEAR
+from ratefit.data.records import UNSEEN, Records
 from ratefit.plan.rate_table import RateTable, representative_classes
+from ratefit.selected_rates.bases import BASE_TOLERANCE, base_codes, current_relativity, has_base_level
 from ratefit.selected_rates.book import SelectionBook, is_one_way
 from ratefit.selected_rates.current import CurrentRates, table_columns
 from ratefit.tariff.selected import SelectedRates
-from ratefit.terms.base import Term
-
-_BASE_TOLERANCE = 1e-9
 
 
 class CellFigures(NamedTuple):
@@ -121,54 +118,15 @@ def _from_sums(
         relativity = sums["current"] / sums["current_exposure"]
         if is_one_way(table) and request.current_tables:
             for cell in np.flatnonzero(np.isnan(relativity)).tolist():
-                relativity[cell] = _look_up(request, int(table.keys[0].first_codes[table.cells[cell, 0]]))
+                relativity[cell] = current_relativity(
+                    request.current_tables, table.keys[0].term, int(table.keys[0].first_codes[table.cells[cell, 0]])
+                )
     current_range = np.array([relativity, relativity])
     if extremes:
         current_range = np.array([np.fmin.reduce(extremes)[0], np.fmax.reduce(extremes)[1]])
     curve, indicated_curve = (sums[name] / exposure if name in sums else ones for name in ("curve", "indicated_curve"))
     volume = np.nan_to_num(sums["premium"] / table.values) if "premium" in sums else ones * np.nan
     return CellFigures(exposure, volume, relativity, curve, indicated_curve, current_range)
-
-
-def _look_up(request: _Request, code: int) -> float:
-    """Return the current relativity of a level that has no policies, or NaN if the current tariff gives it none."""
-    term = request.table.keys[0].term
-    if code >= len(term.levels):  # This is an area of a map.
-        return np.nan
-    text = "" if code == UNSEEN else _example_value(term, code)
-    product = 1.0
-    for table in request.current_tables:
-        if not is_one_way(table):
-            return np.nan
-        (key,) = table.keys
-        level = key.term.find_level(text) if text else None
-        current_code = key.term.level_codes[level] if level else key.lookup.unlisted_code
-        if current_code is None:
-            return np.nan
-        product *= table.by_class(table.values, Covariates.from_classes(1, {key.term.name: np.array([current_code])}))[
-            0
-        ]
-    return product
-
-
-def _example_value(term: Term, code: int) -> str:
-    """Return a cell's text that falls in a level: its label, or a number in its band."""
-    start = term.level_starts[code] if term.band_cuts else np.nan
-    if np.isnan(start):
-        return term.levels[code]
-    if np.isinf(start):
-        first_cut = term.band_cuts[0]
-        start = first_cut - (1 / DAYS_PER_YEAR if term.dated else 1e-9 * max(abs(first_cut), 1))
-    return term.numeric_column.format_exact(start)
-
-
-def base_codes(book: SelectionBook, rates: SelectedRates, name: str) -> Array:
-    """Return the codes that make up a variable's base level, or none if its relativities are against the collective."""
-    term = book.tariff.variables.get(name)
-    if term is None or not term.levels or (term.is_penalised and not term.step_count and not term.base):
-        return np.zeros(0, dtype=np.intp)
-    code = term.level_codes[book.tariff.peril_rates.base_levels[name]]
-    return np.flatnonzero(rates.splits[name].fitted_codes == code) if name in rates.splits else np.array([code])
 
 
 def _weighted_mean(values: Array, exposure: Array) -> float:
@@ -186,7 +144,8 @@ def _rebased(request: _Request, figures: CellFigures, book: SelectionBook, rates
     is_base = np.isin(request.table.cells[:, 0], key.row_by_code[base_codes(book, rates, key.term.name)])
     divisor = _weighted_mean(figures.current[is_base], figures.exposure[is_base])
     if np.isnan(divisor):
-        if key.term.is_penalised and not key.term.step_count and abs(_look_up(request, UNSEEN) - 1) < _BASE_TOLERANCE:
+        for_new_level = current_relativity(request.current_tables, key.term, UNSEEN)
+        if not has_base_level(key.term) and abs(for_new_level - 1) < BASE_TOLERANCE:
             return figures
         relativity = request.table.values * figures.curve
         exposure = np.where(np.isnan(relativity * figures.current), 0.0, figures.exposure)

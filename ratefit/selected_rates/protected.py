@@ -12,8 +12,8 @@ from ratefit.data.records import Records
 from ratefit.errors import RatefitError
 from ratefit.parallel.context import compute
 from ratefit.plan.averaging import ProtectedMix, average_parts, averaged_curve_name
+from ratefit.selected_rates.bases import base_codes
 from ratefit.selected_rates.book import SelectionBook
-from ratefit.selected_rates.figures import base_codes
 from ratefit.tariff.selected import SelectedRates
 from ratefit.terms.numeric_column import exposure_by_value
 

@@ -49,7 +49,7 @@ def reconcile_current_tariff(
         table = _reconciliation(book, period_column).assign(column=column)[COLUMNS]
     if not len(table):
         return None, notices
-    return table, [*notices, *_mismatch_notices(table, current.name)]
+    return table, [*notices, *_mismatch_notices(table, current)]
 
 
 def _premium_column(config: Config, extract: Extract) -> tuple[str | None, bool | None]:
@@ -98,14 +98,16 @@ def _basis_notices(current: CurrentTariff, config: Config) -> Iterator[Notice]:
         )
 
 
-def _mismatch_notices(table: pd.DataFrame, name: str) -> Iterator[Notice]:
+def _mismatch_notices(table: pd.DataFrame, current: CurrentTariff) -> Iterator[Notice]:
     latest = table.iloc[max(len(table) - 2, 0)]
     if latest["share_matching"] < _MIN_MATCHING_SHARE:
         policies = "the policies" if len(table) == 1 else f"the policies that start in {latest['period']}"
+        cause = "Unless the rates have changed since, it lacks a discount or a loading."
+        if current.plan.is_from_fit and not current.plan.loadings:
+            cause = "It is a pure premium, with no expenses or profit."
         yield notice(
             "current-premium-differs",
-            f"The current tariff {name} gives the premium in {quoted(latest['column'])}, to within 1%, for only "
-            f"{latest['share_matching']:.0%} of {policies}, and its total for them is {latest['ratio']:.3f} times that "
-            "column's. Unless the rates have changed since, it lacks a discount or a loading. `reconciliation.csv` has "
-            "the figures.",
+            f"The current tariff {current.name} gives the premium in {quoted(latest['column'])}, to within 1%, for "
+            f"only {latest['share_matching']:.0%} of {policies}, and its total for them is {latest['ratio']:.3f} times "
+            f"that column's. {cause} `reconciliation.csv` has the figures.",
         )

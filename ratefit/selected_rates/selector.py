@@ -24,10 +24,11 @@ from ratefit.notices import Notice, notice
 from ratefit.plan.part import PRODUCT, Part
 from ratefit.plan.rate_table import RateTable
 from ratefit.selected_rates.anchor import anchor_rates
+from ratefit.selected_rates.bases import base_codes, moving_base_notices
 from ratefit.selected_rates.book import SelectionBook, is_one_way
 from ratefit.selected_rates.costs import Step, step_costs
 from ratefit.selected_rates.exhibit import protected_tables, relativity_exhibit, zone_exhibit
-from ratefit.selected_rates.figures import CellFigures, base_codes, cell_figures
+from ratefit.selected_rates.figures import CellFigures, cell_figures
 from ratefit.selected_rates.protected import average_over_protected
 from ratefit.selected_rates.refit import HeldTables, refit_around
 from ratefit.selected_rates.selections import AppliedSelections, UnmatchedNames, apply_selections, describe_selection
@@ -54,6 +55,9 @@ class RateSelection:
         if applied.held_tables:
             rates = self._refit(rates, applied.held_tables)
         self._rates = rates
+        if book.needs_exhibits:
+            absolute = [name for entry, name, _ in applied.steps if entry.keys.set or entry.keys.min or entry.keys.max]
+            self.notices += moving_base_notices(book, absolute)
         self._costs = (
             step_costs(book, self._steps) if book.needs_exhibits and book.config.selection.changes_rates else None
         )

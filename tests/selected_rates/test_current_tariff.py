@@ -133,3 +133,10 @@ def test_an_edited_export_prices_at_its_edited_rates():
     table.loc[1, "relativity"] = 1.5
     table.to_csv(folder / "tables" / "use.csv", index=False)
     assert_allclose(premiums(ratefit.load(folder)), premiums(run) * np.where(book()["use"] == "work", factor, 1))
+
+
+def test_a_variable_without_a_declared_base_takes_that_of_the_current_tariff():
+    text = TARIFF.replace("East,,,1", "East,,,0.8").replace("West,,,1.1", "West,,,1")
+    run = fit_book(current_tariff=write_tariff(text), variables={"age": {"bands": [30, 65]}})
+    assert_allclose(relativities(run, "region", "current"), [0.8, 1.2, 0.9, 1])
+    assert relativities(run, "region", "indicated")["West"] == 1

@@ -177,3 +177,9 @@ def test_a_selection_can_be_limited_to_a_peril():
     run.save("run")
     pd.testing.assert_frame_equal(ratefit.load("run").selections, run.selections)
     assert set(run.selections["peril"]) == {"glass", "theft"}
+
+
+def test_a_selection_against_a_base_that_may_move_gets_a_notice():
+    selections = [{"variable": "age", "max": 1.5}]
+    assert notices_of(fit_book(selections=selections, **with_age({"smooth": True})), "selection-base-may-move")
+    assert not notices_of(fit_book(selections=selections), "selection-base-may-move")

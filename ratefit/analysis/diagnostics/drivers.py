@@ -4,19 +4,23 @@ The measure is the exposure-weighted standard deviation of the log of a term's e
 frequency and the severity taken together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
 from ratefit.design.effect import Effect, TermKey, term_name
 from ratefit.design.matrix import Design
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
+from ratefit.plan.part import Part
+from ratefit.plan.peril_rates import rate_from_parts
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.selected import SelectedRates
 
 _TAIL_SHARE = 0.1  # of the exposure, at each end
 _MIN_ADDITIVE_RELATIVITY = 0.01  # keeps the log finite where an additive effect cancels the whole mean rate
@@ -60,8 +64,10 @@ def tariff_drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
     """Return the drivers of a tariff, with the largest spread first.
 
     Variables count as one driver if they interact in a way that makes their main effects arbitrary. So do all the
-    variables of a zero share.
+    variables of a zero share. A tariff with selected rates has the drivers of those.
     """
+    if tariff.selected and not tariff.selected.fault:
+        return _selected_drivers(tariff.selected, policies)
     effects_by_term = {
         term: effects for component in tariff.components for term, effects in component.tables.items() if term
     }
@@ -80,6 +86,43 @@ def tariff_drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
         if not any(set(term) <= set(variables) for variables in variable_sets):
             drivers.append(_measure_driver(tariff, policies, term_name(term), term, [term], with_zero_share=False))
     return rank_drivers(drivers)
+
+
+def _selected_drivers(rates: SelectedRates, policies: Dataset) -> list[Driver]:
+    """Return the drivers of selected rates, in which the variables of any interaction count as one."""
+    product, *other_parts = rates.premium
+    parts = [*(replace(product, base=1.0, tables=(table,), drifts=()) for table in product.tables), *other_parts]
+    source_by_name = {term.name: name for name, term in rates.added_terms}
+
+    def variables_of(part: Part) -> TermKey:
+        names = [dimension.term.name for table in part.tables for dimension in table.dimensions]
+        return tuple(source_by_name.get(name, name) for name in names)
+
+    def is_centred_interaction(part: Part) -> bool:
+        tables = part.tables
+        return len(tables) == 1 and len(tables[0].keys) > 1 and any(key.term.is_penalised for key in tables[0].keys)
+
+    parts_by_title = {part.tables[0].name: [part] for part in parts if is_centred_interaction(part)}
+    parts = [part for part in parts if part.tables and not is_centred_interaction(part)]
+    for variables in _merge_overlapping(list(map(variables_of, parts))):
+        parts_by_title[" and ".join(variables)] = [part for part in parts if set(variables_of(part)) <= set(variables)]
+    histograms = policies.blocks.total(_selected_histograms, rates, parts_by_title) or {}
+    return rank_drivers([Driver.from_log_effects(title, *np.hstack(blocks)) for title, blocks in histograms.items()])
+
+
+def _selected_histograms(
+    records: Records, rates: SelectedRates, parts_by_title: Mapping[str, Sequence[Part]]
+) -> dict[str, list[Array]]:
+    """Return what `_log_effect_histogram` does for each group of parts, measured by risk class where that is enough."""
+    rows, row_exposure = rates.plan_covariates(records), records.exposure * records.weight
+    classes = Covariates.from_classes(rows.class_count, rows.codes)
+    class_exposure = sum_by(rows.class_by_row, row_exposure, rows.class_count)
+    histograms = {}
+    for title, parts in parts_by_title.items():
+        has_curve = any(table.polynomials for part in parts for table in part.tables)
+        covariates, exposure = (rows, row_exposure) if has_curve else (classes, class_exposure)
+        histograms[title] = [_histogram(np.log(rate_from_parts(parts, (), covariates)), exposure)]
+    return histograms
 
 
 def _zero_share_variables(tariff: FittedTariff) -> tuple[str, ...]:
@@ -138,9 +181,12 @@ def _log_effect_histogram(
 ) -> list[Array]:
     """Return one block's distinct log effects, rounded to 0.1%, and the exposure at each, as an array (2, values)."""
     exposure = records.exposure * records.weight
-    log_effects = _log_effects(records.covariates, exposure, components, terms, with_zero_share).round(3)
-    index, distinct = pd.factorize(log_effects, use_na_sentinel=False)
-    return [np.array([distinct, np.bincount(index, exposure)])]
+    return [_histogram(_log_effects(records.covariates, exposure, components, terms, with_zero_share), exposure)]
+
+
+def _histogram(log_effects: Array, exposure: Array) -> Array:
+    index, distinct = pd.factorize(log_effects.round(3), use_na_sentinel=False)
+    return np.array([distinct, np.bincount(index, exposure)])
 
 
 def _log_effects(

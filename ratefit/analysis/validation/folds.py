@@ -30,6 +30,7 @@ from ratefit.glm.result import FittedModel
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions
+from ratefit.selected_rates.bases import with_bases_of
 from ratefit.selected_rates.book import SelectionBook
 from ratefit.selected_rates.selector import with_selected_rates
 from ratefit.tariff.fitted import FittedTariff
@@ -99,6 +100,8 @@ class CrossValidator:
             )
         binning, policies = bin_training_fold(config, self._book.variables, policies)
         terms = binning.binned_terms(self._book.variables)
+        if selected := next((tariff for tariff in self.remaining[FREQUENCY].values() if tariff.selected), None):
+            terms = with_bases_of(selected, terms)
         datasets = {FREQUENCY: policies}
         if self.remaining[SEVERITY]:
             datasets[SEVERITY] = severity_dataset(policies, config.cap)

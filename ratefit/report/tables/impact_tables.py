@@ -51,7 +51,8 @@ def current_premium_name(summary: Mapping[str, Any], *, for_committee: bool = Fa
     """Return the column or the run that gives the current premium. A committee is not shown a run's path."""
     if summary["against"]:
         return quoted(summary["against"])
-    return "the current tariff" if for_committee else f"the run {quoted(summary['against_run'])}"
+    kind = "tariff" if summary.get("against_current_tariff") else "run"
+    return "the current tariff" if for_committee else f"the {kind} {quoted(summary['against_run'])}"
 
 
 def book_name(summary: Mapping[str, Any], *, for_committee: bool = False) -> str:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, quoted
@@ -26,7 +25,7 @@ from ratefit.terms.lookup import AreaMap
 from ratefit.terms.numeric_column import NumericColumn
 
 _SPECIAL_LABEL = re.compile(r"(\(+)(any other|empty|area \d+)\)+")
-_ANY_OFFSET = (1 / limits.MAGNITUDE, limits.MAGNITUDE)  # the range of an offset, whose table gives no fitted range
+_ANY_OFFSET = (1e-6, 1e12)  # the range of an offset, whose table gives no fitted range
 
 
 class _Key(NamedTuple):
