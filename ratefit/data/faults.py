@@ -45,6 +45,13 @@ class Fault:
 Faults = dict[tuple[str, str], Fault]  # by column and kind of problem
 
 
+def without_missing_advice(faults: Faults, advice: str) -> Faults:
+    """Return the faults with other advice in place of that on `missing`, for a column in which no cell may be empty."""
+    return {
+        key: replace(fault, advice=advice) if fault.reading_key == "missing" else fault for key, fault in faults.items()
+    }
+
+
 def raise_faults(faults: Faults | None) -> None:
     """Raise one error that shows the first few faults and counts the rest, if there are any."""
     if not faults:

@@ -38,7 +38,7 @@ class ProtectedMix(NamedTuple):
     def variables(self) -> frozenset[str]:
         return frozenset(self.groups[0])
 
-    def each(self, covariates: Covariates) -> Iterator[tuple[float, Covariates]]:
+    def by_group(self, covariates: Covariates) -> Iterator[tuple[float, Covariates]]:
         """Yield each group's share, with the covariates that the policies would have if all were in that group."""
         for group, share in zip(self.groups, self.shares, strict=True):
             yield share, covariates.with_fixed_values(group)
@@ -107,7 +107,7 @@ def _mean_table(parts: Sequence[Part], mix: ProtectedMix) -> RateTable:
 def _mean_rate(parts: Sequence[Part], mix: ProtectedMix, risks: Covariates) -> Array:
     """Return each risk's mean rate. A group that has no rate for any risk, as it had no claims, is left out."""
     total, total_share = np.zeros(len(risks)), 0.0
-    for share, covariates in mix.each(risks):
+    for share, covariates in mix.by_group(risks):
         rate = np.prod([part.factor(covariates) for part in parts], axis=0)
         if not np.isnan(rate).all():
             total += share * rate

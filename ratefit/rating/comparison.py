@@ -18,7 +18,7 @@ from ratefit.data.checks.cells import check_defects
 from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.conditions import Condition
-from ratefit.data.faults import Faults
+from ratefit.data.faults import Faults, without_missing_advice
 from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
@@ -261,12 +261,7 @@ def _read_current_premium(block: PortfolioBlock, column: str) -> tuple[Array, Fa
     premiums = checker.check_numbers(column, numbers, None)
     problem = "{} is not above 0, so no rate change can be measured from it"
     checker.add_fault(column, premiums <= 0, problem, advice, listing=True)
-    # The usual advice, to list the value under `missing`, would not help, because a missing premium is refused too.
-    faults = {
-        key: replace(fault, advice=advice) if fault.reading_key == "missing" else fault
-        for key, fault in checker.block.faults.items()
-    }
-    return premiums, faults
+    return premiums, without_missing_advice(checker.block.faults, advice)
 
 
 def _with_policy_ids(rows: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -103,6 +103,12 @@ class ReportData:
         return tables
 
     @property
+    def protected_variables(self) -> set[str]:
+        """The variables that are fitted, but are averaged out of the premiums."""
+        all_rates = filter(None, (peril.tariff.selected for peril in self.perils.values()))
+        return {name for rates in all_rates if rates.mix for name in rates.mix.variables}
+
+    @property
     def own_words(self) -> OwnWords:
         keys = self.results.record.config.get("report") or {}
         title, peril = keys.get("title") or "", self.results.record.peril

@@ -59,7 +59,7 @@ def report_summary(report: ReportData, drivers: Sequence[Driver]) -> dict[str, A
         "description": list(_describe_tariff(report)),
         "lead": describe_indication(report.indication_summary) if report.indication_summary else None,
         "key_figures": list(_key_figures(report)),
-        "drivers": _driver_bars(drivers),
+        "drivers": _driver_bars([driver for driver in drivers if driver.term not in report.protected_variables]),
         "rate_changes": None if report.impact is None else _rate_changes(report.impact),
         "findings": [_shorten(message) for message in messages[:_MAX_FINDINGS]],
         "more_findings": max(len(messages) - _MAX_FINDINGS, 0),
@@ -78,7 +78,7 @@ def _shorten(message: str) -> str:
 def _describe_tariff(report: ReportData) -> Iterator[str]:
     """Yield sentences on the form of the tariff."""
     names = {name for tariff in report.fitted_plan.tariffs.values() for name in tariff.rating_variables}
-    names -= set(report.results.record.config.get("protected", ()) if not report.results.is_indicated else ())
+    names -= report.protected_variables
     variables = counted(len(names), "rating variable") if names else "no rating variables"
     if report.unsplit_book:
         yield from _describe_models(report.unsplit_book, variables)

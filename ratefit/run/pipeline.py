@@ -42,7 +42,7 @@ from ratefit.rate_level.adjustments import book_adjustments, peril_adjustments
 from ratefit.rate_level.estimate import with_projection
 from ratefit.rate_level.tables import with_peril_column
 from ratefit.rating.peril_totals import total_premiums_table
-from ratefit.run.selection import open_current_tariff, select_model_rates
+from ratefit.run.selection import book_selection_tables, open_current_tariff, select_model_rates
 from ratefit.selected_rates.bases import with_current_bases
 from ratefit.selected_rates.reconcile import reconcile_current_tariff
 from ratefit.selected_rates.selections import UnmatchedNames
@@ -388,17 +388,8 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
         premiums = total_premiums_table(book, indicated, read_plans, load)
         tables["premiums"] = with_indicated_columns(tables["premiums"], _with_gross_premium(premiums, book.config))
     results = BookResults(record, tables, frames=overrides.frames, members=perils)
-    results.add_selection_tables(_book_selection_tables(perils))
+    results.add_selection_tables(book_selection_tables(perils))
     return results
-
-
-def _book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.DataFrame]:
-    """Return the perils' tables of selected rates, one below another."""
-    parts = defaultdict(list)
-    for results in perils.values():
-        for name in results.record.selection_tables:
-            parts[name].append(results.tables[name])
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def _book_rate_level_tables(

@@ -1,6 +1,7 @@
 """Open a config's current tariff, and select the rates of every model that a fit has made."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from ratefit.selected_rates.current import CurrentTariff
 from ratefit.selected_rates.selections import UnmatchedNames
 from ratefit.selected_rates.selector import RateSelection, with_selected_rates
 from ratefit.store.opening import open_tariff
+from ratefit.store.results import PerilResults
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.wording import in_section
 
@@ -96,6 +98,15 @@ def select_model_rates(
     if "selection_costs" in tables:
         notices += _idle_selection_notices(tables["selection_costs"])
     return SelectedModels(with_rates, tables, notices, selection.unmatched)
+
+
+def book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.DataFrame]:
+    """Return the perils' tables of selected rates, one below another."""
+    parts = defaultdict(list)
+    for results in perils.values():
+        for name in results.record.selection_tables:
+            parts[name].append(results.tables[name])
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def _idle_selection_notices(costs: pd.DataFrame) -> Iterator[Notice]:

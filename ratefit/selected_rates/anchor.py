@@ -253,6 +253,9 @@ def _maximise(blocks: Any, tables: Sequence[_AnchoredTable], start: Array, alpha
     """Return the coefficients at the posterior mode, by Fisher scoring with backfitting in each step."""
     expansion_point = start
     coefficients = np.concatenate([[0.0], *(entry.complement for entry in tables)])
+    is_level = np.zeros(len(start), dtype=bool)
+    for entry in tables:
+        is_level[entry.columns] = not entry.table.polynomials
     for number in range(_MAX_PASSES):
         score, information = blocks.total(_score_and_information, expansion_point, alpha)
         backfitter = _Backfitter(tables, score, information.tocsr(), expansion_point, coefficients)
@@ -265,12 +268,8 @@ def _maximise(blocks: Any, tables: Sequence[_AnchoredTable], start: Array, alpha
         has_records = information.diagonal() > 0
         if not estimates_priors and np.abs(step[has_records]).max() < 10 * _TOLERANCE:
             break
-        is_level = np.concatenate(
-            [[False], *([not entry.table.polynomials] * len(entry.complement) for entry in tables)]
-        )
-        expansion_point = expansion_point + step / max(
-            np.abs(step[is_level & has_records]).max(initial=0) / _MAX_STEP, 1
-        )
+        longest_step = np.abs(step[is_level & has_records]).max(initial=0)
+        expansion_point = expansion_point + step / max(longest_step / _MAX_STEP, 1)
     return coefficients
 
 
@@ -295,9 +294,8 @@ class _Backfitter:
         coefficients, largest_change = self.coefficients, 0.0
         for entry, rows, informations in zip(self._tables, self._rows, self._block_information, strict=True):
             for block, information in zip(entry.blocks, informations, strict=True):
-                coefficients[0] += (self._score_at_zero[0] - self._intercept_row @ coefficients) / self._intercept_row[
-                    0
-                ]
+                intercept_score = self._score_at_zero[0] - self._intercept_row @ coefficients
+                coefficients[0] += intercept_score / self._intercept_row[0]
                 before = block.deviations
                 score = block.to_coefficients.T @ (self._score_at_zero[entry.columns] - rows @ coefficients)
                 score += information * before if information.ndim == 1 else information @ before

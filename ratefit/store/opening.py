@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from ratefit.component import Component
 from ratefit.datasets.run_record import NoticeRecord, RunRecord
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, advised_keys
 from ratefit.families.base import Family
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, warn_of
@@ -31,6 +31,7 @@ from ratefit.store.run_folder import RUN_FILE, Manifest
 from ratefit.store.run_output import config_digest, is_unchanged_run_file, read_stored
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.terms.base import Declaration
+from ratefit.wording import in_section
 
 _MAX_READ_ATTEMPTS = 20
 _RETRY_SECONDS = 0.05
@@ -94,7 +95,14 @@ def open_rates(
         return PlanResults(None, plan=plan, file=path, fitted_claims=fitted_claims)
     if _TABLE_FILE_NAME.search(path.name) and not path.is_dir():
         spec = replace(reading or DataSpec(), path=str(path), folder=Path())
-        return PlanResults(None, plan=read_tariff_file(spec, declarations), file=path)
+        try:
+            with in_section("current_tariff" if reading else None):
+                return PlanResults(None, plan=read_tariff_file(spec, declarations), file=path)
+        except RatefitError as error:
+            if reading or not advised_keys(error):
+                raise
+            # A command's own reading options are for its file of policies, and so would not help.
+            raise RatefitError(f"{error}\nA tariff file takes such keys only as a config's `current_tariff`.") from None
     return None
 
 

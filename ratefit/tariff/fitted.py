@@ -280,7 +280,7 @@ class FittedTariff:
     def over_protected_mix(self, covariates: Covariates) -> Iterable[tuple[float, Covariates]]:
         """Return the covariates as each protected group would have them, with its share; or else just as they are."""
         mix = self.selected and self.selected.mix
-        return mix.each(covariates) if mix else [(1.0, covariates)]
+        return mix.by_group(covariates) if mix else [(1.0, covariates)]
 
     def priced_predictors(self, covariates: Covariates) -> list[Array]:
         """Return the model's predictors, with its mean and its other predictors averaged over any protected mix."""

@@ -40,7 +40,7 @@ def protected_variable_notices(variables: list[FileColumn]) -> Iterator[Notice]:
         yield notice(
             "protected-variable",
             f"The draft rates on {listed(names)}, which the law forbids in many places. Check that you may. If not, "
-            "take it out of the terms, or make it a control variable with `price_at`.",
+            "list it under `protected`, or take it out of the terms.",
         )
 
 

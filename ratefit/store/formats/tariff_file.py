@@ -17,7 +17,7 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import check_defects
 from ratefit.data.checks.file import FileCheckStats
-from ratefit.data.faults import raise_faults
+from ratefit.data.faults import raise_faults, without_missing_advice
 from ratefit.data.records import UNSEEN
 from ratefit.data.roles import ClaimsJoin, ColumnRoles
 from ratefit.errors import RatefitError, listed, quoted, raise_together, suggest_name
@@ -116,7 +116,7 @@ def _read_rows(extract: Extract) -> Iterator[_Row]:
             check_defects(checker, columns, ())
             relativities = checker.read_numbers("relativity", None)
             checker.add_fault("relativity", relativities <= 0, "{} is not above 0", "A relativity multiplies the rate.")
-            raise_faults(checker.block.faults)
+            raise_faults(without_missing_advice(checker.block.faults, "Give the relativity as a number."))
             file_stats = add_results(file_stats, checker.block.file_stats)
             texts = {
                 name: _texts(cells, name) if name in columns else [""] * len(cells) for name in (*_COLUMNS, "peril")
