@@ -60,6 +60,7 @@ CASES = {
     "Claim counts, a new book three times the size": partial(market_monitor, keys=BANDED, growth=3),
     "Heavy-tailed costs": partial(market_monitor, keys=WITH_COST),
     "Heavy-tailed costs, from an export": partial(market_monitor, keys=WITH_COST, is_export=True),
+    "Heavy-tailed costs, a new book a tenth of the size": partial(market_monitor, keys=WITH_COST, growth=0.1),
     "Immature claims": immature_monitor,
     "Claim counts, with the largest region up 40%": partial(market_monitor, keys=BANDED, shift=1.4),
 }

@@ -92,7 +92,7 @@ def _expand_trend(value: Any) -> Any:
 _NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
 _mapping_or_plain = Discriminator(lambda value: MAPPING if isinstance(value, dict) else PLAIN)
 
-_Share = Annotated[Any, PlainValidator(lambda text: _parse_share(text, 0.0)), _NUMBER_OR_TEXT]
+Share = Annotated[Any, PlainValidator(lambda text: _parse_share(text, 0.0)), _NUMBER_OR_TEXT]
 _RateOfChange = Annotated[Any, PlainValidator(_parse_rate_of_change), _NUMBER_OR_TEXT]
 _RatesByDate = Annotated[dict[Text, _RateOfChange], Field(max_length=limits.RATE_CHANGES)]
 _SelectedTrend = Annotated[
@@ -157,9 +157,9 @@ class Rates(Section):
 class Loadings(Section):
     """The expenses and the profit that take the pure premium to the gross premium."""
 
-    claims_handling: _Share = 0.0
+    claims_handling: Share = 0.0
     fixed: _Money = 0.0
-    variable: _Share = 0.0
+    variable: Share = 0.0
     profit: _RateOfChange = 0.0
     minimum: _Money = 0.0
     round: Positive | None = None
@@ -181,7 +181,7 @@ class Indication(Section):
     years: _Years | None = None
     premium_trend: _SelectedTrend | None = None
     latest_premium: LatestPremium | None = None
-    fixed_expense_ratio: _Share | None = None
+    fixed_expense_ratio: Share | None = None
     full_credibility: Positive = 1082.0
     complement: Annotated[Any, PlainValidator(_parse_complement), _NUMBER_OR_TEXT] | None = None
     method: Literal["loss_ratio", "pure_premium"] = "loss_ratio"

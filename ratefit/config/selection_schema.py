@@ -6,9 +6,10 @@ from pydantic import Discriminator, Field, PlainSerializer, Tag
 
 from ratefit import limits
 from ratefit.config.file_schema import Data
+from ratefit.config.rate_level_schema import Share
 from ratefit.config.section import Section
 from ratefit.terms.numeric_column import NumberOrDate
-from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
+from ratefit.values import MAPPING, PLAIN, WORD, Positive, Text, Texts, by_shape, one_or_many
 
 _Prose = Annotated[str, Field(max_length=limits.REPORT_TEXT)]
 _RelativityByLevel = Annotated[dict[Text, Positive], Field(min_length=1)]
@@ -33,7 +34,7 @@ class Selection(Section):
     shape: Literal["flat", "linear"] | None = None
     min: Positive | None = None
     max: Positive | None = None
-    max_change: Annotated[Number, Field(ge=0)] | None = None
+    max_change: Share | None = None
     round: Annotated[int, Field(ge=0, le=limits.DECIMALS)] | None = None
     refit: bool = False
     why: _Prose = ""

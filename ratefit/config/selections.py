@@ -110,7 +110,5 @@ def _limit_faults(keys: Selection, top: schema.TopLevel) -> Iterator[tuple[str, 
         yield "min", f"the minimum of {keys.min:g} is above the maximum of {keys.max:g}."
     if keys.max_change is not None and not top.current_tariff:
         yield "max_change", f"there is no current tariff to measure the change from. {_NEEDS_CURRENT_TARIFF}"
-    if keys.max_change is not None and keys.max_change >= 1:
-        yield "max_change", f"this is a share. If it means {keys.max_change:g}%, write {keys.max_change / 100:g}."
     if keys.peril and not top.perils:
         yield "peril", "the book is not split into perils. Remove this key."

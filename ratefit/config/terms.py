@@ -48,7 +48,8 @@ def resolve_terms(config: Config, header: Sequence[str], has_column: Callable[[s
     protected = resolver.protected_variables()
     frequency_models = tuple(map(resolver.resolve_model, config.models))
     severity_models = tuple(map(resolver.resolve_model, config.severity_models))
-    fitted_names = {name for model in (*frequency_models, *severity_models) for name in model.variables}
+    all_models = (*frequency_models, *severity_models)
+    fitted_names = {name for model in all_models for term in model.terms["mean"] for name in term}
     if unfitted := [name for name in protected if name not in fitted_names]:
         frequency_models = tuple(_with_main_effects(model, unfitted) for model in frequency_models)
         severity_models = tuple(

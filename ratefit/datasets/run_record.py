@@ -78,6 +78,7 @@ class SeverityRecord(_Record, frozen=True):
 
     records_digest: str
     loads: dict[str, dict[str, float | None]]  # by severity model, and then by frequency model
+    cost_moments: list[float] = []  # the sums of the claim amounts and of their squares, without any cap
     projected_load_factors: list[float] = []  # from `load_factors`, where development or trend change those of cost.csv
 
 

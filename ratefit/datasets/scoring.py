@@ -106,7 +106,7 @@ class ScoringSource(NamedTuple):
         """
         if self.claims is None or not roles.join:
             return
-        claims_table = self._read_claims(replace(roles, join=replace(roles.join, peril=None)))
+        claims_table = self._read_claims(replace(roles, timing=None, join=replace(roles.join, peril=None)))
         if set(claims_table.perils) - set(perils):
             names, totals = compute(_summarise_other_perils, claims_table.claims, list(perils))
             warn_of("other-perils", f"Left out {totals} of perils that the fit does not have: {names}.")

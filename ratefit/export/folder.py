@@ -26,7 +26,7 @@ from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.export_folder import EXPORT_FILE, PLAN_FILE, SQL_FILE
 from ratefit.store.formats.plan_file import dump_plan
 from ratefit.store.tables import json_bytes
-from ratefit.tariff.fitted import FittedPlan
+from ratefit.tariff.fitted import FittedPlan, FittedVolume
 from ratefit.version import __version__
 from ratefit.wording import argument
 
@@ -47,12 +47,12 @@ def export_files(
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
     serious_notices: Sequence[Notice],
-    fitted_claims: float | None,
+    volume: FittedVolume,
 ) -> dict[str, bytes]:
     """Return the content of each file of an export, keyed by its path.
 
     `rounding` gives a number of decimals for the relativities, and the book whose total premium must stay the same.
-    `serious_notices` are those of the fit, which the README and `export.json` list. `fitted_claims` tells a later
+    `serious_notices` are those of the fit, which the README and `export.json` list. `volume` tells a later
     `monitor` how uncertain the rates are.
     """
     progress("Tabulating the tariff")
@@ -107,7 +107,7 @@ def export_files(
         "README.txt": _readme(exported, tables, readme_fields).encode(),
         PLAN_FILE: dump_plan(plan),
     }
-    metadata["fitted_claims"] = fitted_claims
+    metadata |= {f"fitted_{name}": figure for name, figure in volume._asdict().items()}
     metadata["sha256"] = {name: sha256(content) for name, content in files.items()}  # These show which file is edited.
     return files | {EXPORT_FILE: json_bytes({"format_version": FORMAT_VERSION, **metadata})}
 

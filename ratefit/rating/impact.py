@@ -176,6 +176,8 @@ def _warn_of_current_premium(book: Portfolio, comparison: RateComparison) -> Non
     """Warn of outliers in a column of current premiums, or of a current tariff that has no cost per claim."""
     if isinstance(comparison.current, str):
         warn_of_outlying_premiums(book, comparison.current)
+    elif not (comparison.proposed.plan.is_from_fit and comparison.current.plan.is_from_fit):
+        return  # A typed tariff does not say whether it has expenses.
     elif bool(comparison.proposed.plan.loadings) != bool(comparison.current.plan.loadings):
         gross, pure = ("proposed", "current") if comparison.proposed.plan.loadings else ("current", "proposed")
         warn_of(

@@ -13,13 +13,13 @@ from ratefit.config.yaml_text import parse_yaml
 from ratefit.data.by_peril import ByPeril
 from ratefit.data.conditions import parse_conditions
 from ratefit.data.read_plan import ReadPlan
-from ratefit.data.roles import ColumnRoles
+from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.datasets.run_record import NoticeRecord
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput, data_path
 from ratefit.drafting.arguments import NamedColumns
-from ratefit.errors import ClusterFault, RatefitError
+from ratefit.errors import ClusterFault, RatefitError, listed, quoted
 from ratefit.io.spec import DataSpec
 from ratefit.messages import log, prefix_messages
 from ratefit.notices import Notice, notice, recorded_notices, warn, warn_of
@@ -55,10 +55,17 @@ def monitor_run(
     tariff = select_plan(results, model)
     _check_options(options, tariff)
     with recorded_notices() as notices:
-        source = _new_book(data, scoring_source(results, new_data), tariff, options)
+        try:
+            source = _new_book(data, scoring_source(results, new_data), tariff, options)
+        except RatefitError as error:
+            if new_data.claims_file is None and results.stored_record and results.provenance.claims:
+                raise RatefitError(
+                    f"{error}\nThe fit's own claims were used. Give new ones with {argument('claims_file')}."
+                ) from None
+            raise
         fitted = _fitted_book(results, tariff)
         monitoring = monitor_book(source, tariff, fitted, options.by, options.fail_over, options.loss_ratio)
-        warn(_level_notices(monitoring, tariff))
+        warn(_alarm_notices(monitoring, tariff))
     monitoring.summary = to_strict_json(
         monitoring.summary | {"notices": [NoticeRecord.from_notice(item).to_document() for item in notices]}
     )
@@ -129,6 +136,20 @@ def _new_book(data: DataInput, source: ScoringSource, tariff: FittedPlan, option
 
 
 def _with_named_columns(roles: ColumnRoles, named: NamedColumns) -> ColumnRoles:
+    if named.claims and roles.join:
+        raise RatefitError(
+            f"This tariff takes its claims from a file of their own. Give {argument('claims_file')}, and not "
+            f"{argument('claims')}."
+        )
+    if (
+        named.exposure
+        and isinstance(roles.exposure, CoverPeriod)
+        and (roles.timing or (roles.join and roles.join.date))
+    ):
+        raise RatefitError(
+            f"This tariff places its claims by the dates of cover, so {argument('exposure')} cannot replace those. "
+            f"Give the file the columns {listed(list(map(quoted, roles.exposure_columns)))}."
+        )
     roles = replace(roles, claims=named.claims or roles.claims, exposure=named.exposure or roles.exposure)
     return replace(roles, amount=(named.amount,), subtracted=()) if named.amount else roles
 
@@ -152,13 +173,13 @@ def _inferred_roles(data: DataInput, source: ScoringSource, named: NamedColumns)
 
 
 def _with_valuation_date(source: ScoringSource, roles: ColumnRoles) -> ScoringSource:
-    """Return the source with the latest date of loss as its date, if the fit's date would cut the new period off."""
+    """Return the source with the latest date of loss as its date, unless the caller's or the fit's date serves."""
     fitted_date = roles.as_of or roles.until
-    if source.as_of or not fitted_date:
+    if source.as_of or not (fitted_date or isinstance(roles.exposure, CoverPeriod)):
         return source
     last_loss = source.last_loss_date(roles)
-    if last_loss is None or last_loss <= fitted_date:
-        if not roles.as_of:  # Reading the claims warns of that date.
+    if last_loss is None or (fitted_date and last_loss <= fitted_date):
+        if fitted_date and not roles.as_of:  # Reading the claims warns of that date.
             warn_of(
                 "as-of-assumed",
                 f"Cover is cut off at {fitted_date}, as in the fit. Give a later date with {argument('as_of')}.",
@@ -175,9 +196,9 @@ def _with_valuation_date(source: ScoringSource, roles: ColumnRoles) -> ScoringSo
 def _fitted_book(results: RunResults, tariff: FittedPlan) -> FittedBook:
     """Return the fitted records, or if they have moved or changed, the exposures that the run's tables have."""
     if results.stored_record is None:
-        return FittedBook(claim_count=results.claim_count)
+        return FittedBook(volume=results.fitted_volume)
     try:
-        return FittedBook(fitted_book(results), results.claim_count)
+        return FittedBook(fitted_book(results), results.fitted_volume)
     except ClusterFault:
         raise
     except RatefitError as error:
@@ -192,12 +213,18 @@ def _fitted_book(results: RunResults, tariff: FittedPlan) -> FittedBook:
         table = peril.table("relativities")
         for term, rows in table[table["model"] == tariff.tariffs[name].name].groupby("term"):
             exposure.setdefault(str(term), rows.drop_duplicates("level").set_index("level")["exposure"])
-    return FittedBook(None, results.claim_count, exposure)
+    return FittedBook(None, results.fitted_volume, exposure)
 
 
-def _level_notices(monitoring: Monitoring, tariff: FittedPlan) -> Iterator[Notice]:
-    """Yield a notice if the whole book is significantly low, and the cause may be other than the tariff."""
+def _alarm_notices(monitoring: Monitoring, tariff: FittedPlan) -> Iterator[Notice]:
+    """Yield a notice for each cause of the alarms that may be other than a change in the claims."""
     alarms = monitoring.alarms
+    if len(alarms) and any(peril.selected for peril in tariff.tariffs.values()):
+        yield notice(
+            "alarms-at-selected-rates",
+            "The A/E is at the selected rates, so an alarm may come from a selection and not from any change in the "
+            f"claims. To tell which, monitor the model's own rates with {argument('indicated')}.",
+        )
     is_low = (alarms["variable"] == WHOLE_BOOK) & (alarms["ratio"] < 1)
     if not is_low.any():
         return

@@ -50,7 +50,7 @@ from ratefit.selected_rates.selector import check_every_name_is_matched
 from ratefit.store.results import BookResults, PerilResults, RunResults
 from ratefit.store.run_output import new_run_record
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
-from ratefit.tariff.load import load_factors
+from ratefit.tariff.load import cost_moments, load_factors
 from ratefit.tariff.model_choice import (
     check_model_name,
     known_bias,
@@ -297,7 +297,8 @@ def _severity_record(
     loads: dict[str, Any] = {}
     for severity_name, cost_by_frequency in costs.items():
         loads[severity_name] = {frequency_name: cost.load for frequency_name, cost in cost_by_frequency.items()}
-    record = SeverityRecord(records_digest=claims.digest, loads=loads)
+    moments = training.dataset.blocks.total(cost_moments)
+    record = SeverityRecord(records_digest=claims.digest, loads=loads, cost_moments=moments.tolist())
     if training.config.roles.projection:
         return record.with_fields(projected_load_factors=load_factors(training.dataset, training.config.cap))
     return record

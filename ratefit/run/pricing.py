@@ -213,12 +213,15 @@ def export_run(results: RunResults, model: str | None, digits: int | None, outpu
     serious_notices = _repeat_serious_notices(results, fitted_plan)
     rounding = None if digits is None else (int(digits), fitted_book(results))
     fit_id = results.fit_id if results.stored_record else None
-    files = export_files(fitted_plan, fit_id, rounding, serious_notices, results.claim_count)
+    files = export_files(fitted_plan, fit_id, rounding, serious_notices, results.fitted_volume)
     return results.write_export(files, output)
 
 
 def _repeat_serious_notices(results: RunResults, fitted_plan: FittedPlan) -> list[Notice]:
     """Return the fit's serious notices about the data and about the plan's models, and log them again."""
+    if isinstance(results, PlanResults):
+        warn(results.serious_notices)
+        return list(results.serious_notices)
     models_by_peril = {peril or None: tariff.models for peril, tariff in fitted_plan.tariffs.labelled_items()}
     logged_notices = model_notices(model for models in models_by_peril.values() for model in models)
     fit_notices = results.notices if results.stored_record else logged_notices

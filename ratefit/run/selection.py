@@ -18,6 +18,7 @@ from ratefit.notices import Notice, notice
 from ratefit.run.plans import select_plan
 from ratefit.selected_rates.book import SelectionBook
 from ratefit.selected_rates.current import CurrentTariff
+from ratefit.selected_rates.reconcile import unmatched_row_notices
 from ratefit.selected_rates.selections import UnmatchedNames
 from ratefit.selected_rates.selector import RateSelection, with_selected_rates
 from ratefit.store.opening import open_tariff
@@ -83,7 +84,7 @@ def select_model_rates(
     if not (spec.changes_rates or spec.current_tariff) or not selected.has_premiums:
         return SelectedModels(tariffs)
     selection = RateSelection(SelectionBook.from_training(training, selected, range_cuts(groups, selected.variables)))
-    tables, notices = selection.tables(), list(selection.notices)
+    tables, notices = selection.tables(), [*unmatched_row_notices(training), *selection.notices]
     with_rates = {}
     for name, tariff in tariffs.items():
         is_selected = name == selected.name

@@ -17,6 +17,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.records import Covariates, Records
+from ratefit.data.roles import TARIFF_CELL_MIN_YEARS
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import progress
 from ratefit.notices import Notice, notice
@@ -49,6 +50,11 @@ class _DesignBlock(NamedTuple):
     claims: Array
     volume: Array
     weight: Array
+    policy: Array | None
+
+    def policy_totals(self, values: Array) -> Array:
+        """Return, for each row, the sum of the values over its policy's rows."""
+        return values if self.policy is None else np.bincount(self.policy, values)[self.policy]
 
 
 @dataclass(eq=False)
@@ -60,7 +66,7 @@ class _AnchoredTable:
 
     table: RateTable
     columns: slice  # its coefficients among all
-    complement: Array
+    complement: Array  # the coefficients that would give the current relativities
     has_complement: Array  # False for a cell that has no current relativity, such as an area of a map
     noise: float  # the factor by which the severity raises the variance of its estimates
     blocks: list[Any] = field(default_factory=list)
@@ -95,7 +101,12 @@ def anchor_rates(
     anchored = list(_anchored_tables(book, rates, tables))
     coefficients = np.concatenate([[0.0], *(_fitted_coefficients(entry) for entry in anchored)])
     blocks = book.dataset.blocks.map(_design_block, book.tariff, offset, held, tables, _average_severity(book.tariff))
-    alpha = _overdispersion(blocks, coefficients)
+    # What the model leaves unexplained in large tariff cells is no reason to doubt their claims, unless its family says
+    # so.
+    has_cells = (
+        book.dataset.exposure > TARIFF_CELL_MIN_YEARS * book.dataset.roles.exposure_per_year * book.dataset.total_weight
+    )
+    alpha = 0.0 if has_cells and not book.tariff.model.family.parameters else _overdispersion(blocks, coefficients)
 
     _, information = blocks.total(_score_and_information, coefficients, alpha)
     for entry in anchored:
@@ -209,19 +220,22 @@ def _design_block(
     premium = offset.premiums(records.covariates, records.offsets) * (held.relativities(records) if held else 1.0)
     years = records.effective_exposure / rates.roles.exposure_per_year
     volume = np.nan_to_num(premium / severity / rates.load * years * control_factor(tariff, records))
-    weight = records.weight * (volume > 0) * relative_severity
-    weight = weight / np.clip(relative_severity, 1 / _SEVERITY_RANGE, _SEVERITY_RANGE)
+    # The expected claims are the premium over the severity. This weight limits that severity to `_SEVERITY_RANGE`.
+    limited_severity = np.clip(relative_severity, 1 / _SEVERITY_RANGE, _SEVERITY_RANGE)
+    weight = records.weight * (volume > 0) * relative_severity / limited_severity
     designs = [sparse.csr_matrix(np.ones((len(records), 1)))]
     designs += [_table_design(table, records.covariates) for table in tables]
-    return _DesignBlock(sparse.hstack(designs, format="csr"), records.response, volume, weight)
+    return _DesignBlock(sparse.hstack(designs, format="csr"), records.response, volume, weight, records.policy)
 
 
 def _overdispersion(blocks: Any, coefficients: Array) -> float:
-    """Return the moment estimate of alpha in Var(claims) = mean + alpha x mean^2, at the model's own rates."""
+    """Return the moment estimate of alpha in Var(claims) = mean + alpha x mean^2, for a policy's total claims."""
 
     def sums(block: _DesignBlock) -> Array:
         mean = block.volume * np.exp(block.design @ coefficients)
-        return np.array([block.weight @ ((block.claims - mean) ** 2 - block.claims), block.weight @ mean**2])
+        residual = block.claims - mean
+        squares = residual * block.policy_totals(residual)
+        return np.array([block.weight @ (squares - block.claims), block.weight @ (mean * block.policy_totals(mean))])
 
     excess, squares = blocks.total(sums)
     return max(float(excess / squares), 0.0)
@@ -229,7 +243,7 @@ def _overdispersion(blocks: Any, coefficients: Array) -> float:
 
 def _score_and_information(block: _DesignBlock, coefficients: Array, alpha: float) -> tuple[Array, Any]:
     mean = block.volume * np.exp(block.design @ coefficients)
-    weight = block.weight / (1 + alpha * mean)
+    weight = block.weight / (1 + alpha * block.policy_totals(mean))
     weighted_design = block.design.multiply((weight * mean)[:, None]).tocsr()
     return block.design.T @ (weight * (block.claims - mean)), block.design.T @ weighted_design
 

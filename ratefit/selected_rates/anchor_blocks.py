@@ -23,6 +23,8 @@ from ratefit.selected_rates.credibility import Deviations, estimate_variances, p
 _START_VARIANCE = 0.01
 _FLAT_PRECISION = 1e-8  # of the constant, which the base rate absorbs
 _MIN_GAIN_TO_DISCOUNT = 5.0  # in log marginal likelihood, which is about 3.2 standard errors
+_MIN_GAIN_FOR_JITTER = 2.0
+_JITTER = 2  # the position of the jitter among the components of a curve's prior
 
 
 @dataclass(eq=False)
@@ -36,6 +38,7 @@ class DeviationBlock:
         to_coefficients: The matrix that takes the block's deviations to the coefficients of its table.
         constant: The deviations that would raise every premium alike.
         complement: The current log relativities, if they may be discounted.
+        is_optional: Whether the block is left at 0 unless the claims call for it.
         discount: The share of those that has been taken away.
     """
 
@@ -43,7 +46,9 @@ class DeviationBlock:
     components: list[Array]
     constant: Array
     complement: Array | None = None
+    is_optional: bool = False
     discount: float = 0.0
+    is_active: bool = True
     is_discounted: bool = False
     deviations: Array = field(init=False)
     _variances: dict[bool, Array] = field(init=False)
@@ -66,10 +71,14 @@ class DeviationBlock:
             self._variances[is_discounted] = variances
             evidence[is_discounted] = posterior(prior, variances, score, information).log_marginal_likelihood
         self.is_discounted = evidence.get(True, -np.inf) - evidence[False] > _MIN_GAIN_TO_DISCOUNT
+        if self.is_optional:
+            without = posterior(self._prior(False), np.zeros(len(self.components)), score, information)
+            self.is_active = evidence[False] - without.log_marginal_likelihood > _MIN_GAIN_FOR_JITTER
 
     def update(self, score: Array, information: Array) -> float:
         """Set the deviations to their posterior mean, and return the constant that goes with them."""
-        result = posterior(self._prior(self.is_discounted), self._variances[self.is_discounted], score, information)
+        variances = self._variances[self.is_discounted] * self.is_active
+        result = posterior(self._prior(self.is_discounted), variances, score, information)
         self.deviations, self.discount = result.deviations, 0.0
         if self.is_discounted and self.complement is not None:
             self.discount = -float(result.coefficients[1])
@@ -98,7 +107,14 @@ def level_blocks(book: SelectionBook, table: RateTable, complement: Array, base_
         cells = np.flatnonzero(effect_cells >= 0)
         shape = (cell_count, len(effect.cells))
         to_coefficients = sparse.csr_matrix((np.ones(len(cells)), (cells, effect_cells[cells])), shape=shape)
-        block = DeviationBlock(to_coefficients, list(_prior_components(effect)), np.ones(len(effect.cells)))
+        components, ones = list(_prior_components(effect)), np.ones(len(effect.cells))
+        assert effect.prior is not None
+        has_jitter = (
+            len(table.keys) == 1 and table.keys[0].term.step_count and len(effect.prior.inclusion_penalties) > _JITTER
+        )
+        if has_jitter:
+            del components[_JITTER]
+        block = DeviationBlock(to_coefficients, components, ones)
         if len(table.keys) == 1 and block.components[0].ndim == 1 and not table.keys[0].term.step_count:
             # A declared base level does not deviate, so that a level without evidence keeps its relativity to it.
             block.components[0] = np.where(
@@ -108,6 +124,8 @@ def level_blocks(book: SelectionBook, table: RateTable, complement: Array, base_
             cell_counts = np.maximum(to_coefficients.T @ np.ones(cell_count), 1)
             block.complement = to_coefficients.T @ complement / cell_counts
         blocks.append(block)
+        if has_jitter:  # Steps that move on their own would make a curve jagged, so they need evidence.
+            blocks.append(DeviationBlock(to_coefficients, [ones], ones, is_optional=True))
     return blocks
 
 

@@ -45,10 +45,10 @@ class SelectionBook:
     def indicated(self) -> SelectedRates:
         return unselected_rates(self.tariff)
 
-    def off_balance(self, rates: SelectedRates) -> float:
-        """Return the factor on the base rate that brings the total of some rates back to that of the indicated ones."""
-        indicated_total, total = self.dataset.blocks.total(_total_premiums, [self.indicated, rates])
-        return float(indicated_total / total)
+    def off_balance(self, rates: SelectedRates, target: SelectedRates) -> float:
+        """Return the factor on the base rate that gives some rates the total premium of the `target` ones."""
+        target_total, total = self.dataset.blocks.total(_total_premiums, [target, rates])
+        return float(target_total / total)
 
 
 def unselected_rates(tariff: FittedTariff) -> SelectedRates:

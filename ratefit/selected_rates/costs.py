@@ -15,6 +15,7 @@ from ratefit.data.records import Records
 from ratefit.selected_rates.book import SelectionBook, control_factor
 from ratefit.selected_rates.splitting import without_idle_steps
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.load import cost_moments
 from ratefit.tariff.selected import SelectedRates, premiums_under_each
 
 COST_COLUMNS = [
@@ -86,9 +87,7 @@ def actual_outcomes(records: Records, tariff: FittedTariff, cap: float | None) -
     amounts = records.claim_amounts
     if not tariff.cost or amounts is None:
         return records.response, float(records.weight @ records.response)
-    capped = amounts.capped(cap)
-    squares = records.weight[amounts.row] @ (capped**2 / np.maximum(amounts.claims, 1))
-    return sum_by(amounts.row, capped, len(records)), float(squares)
+    return sum_by(amounts.row, amounts.capped(cap), len(records)), float(cost_moments(records, cap)[1])
 
 
 def _block_sums(

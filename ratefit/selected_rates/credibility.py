@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
     deviations: Array
     coefficients: Array
     log_marginal_likelihood: float
-    variance_updates: Array  # the factor by which each variance should be multiplied
+    next_variances: Array  # after one update
 
 
 def posterior(prior: Deviations, variances: Array, score: Array, information: Array) -> Posterior:
@@ -65,7 +65,7 @@ def posterior(prior: Deviations, variances: Array, score: Array, information: Ar
         observed = residual @ _times(component, residual)
         expected = (precision * component).sum() - np.trace(gram_inverse @ weighted.T @ _times(component, weighted))
         # The second term on each side is from the prior.
-        updates.append((observed + 1 / variance) / (expected + 2 / (_PRIOR_SCALE**2 + variance)))
+        updates.append((variance * observed + 1) / (expected + 2 / (_PRIOR_SCALE**2 + variance)))
     return Posterior(_times(covariance, residual), coefficients, float(log_marginal_likelihood), np.array(updates))
 
 
@@ -73,8 +73,8 @@ def estimate_variances(prior: Deviations, start: Array, score: Array, informatio
     """Return variances that are nearer to their posterior mode than those of `start`."""
     variances = start
     for _ in range(_MAX_UPDATES[information.ndim]):
-        updates = posterior(prior, variances, score, information).variance_updates
-        previous, variances = variances, np.minimum(variances * updates, _MAX_VARIANCE)
+        updated = posterior(prior, variances, score, information).next_variances
+        previous, variances = variances, np.minimum(updated, _MAX_VARIANCE)
         if np.abs(variances - previous).max() < _VARIANCE_TOLERANCE * variances.max():
             break
     return variances

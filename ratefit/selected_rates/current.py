@@ -12,7 +12,7 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.faults import Fault, Faults
 from ratefit.data.read_plan import ReadPlan
-from ratefit.data.records import Covariates, Records
+from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.data.scan import scan_block
 from ratefit.errors import RatefitError, quoted, suggest_name
 from ratefit.io.cells import CellBlock
@@ -79,6 +79,11 @@ class CurrentRates:
         columns = {f"current {name}": rated.covariates.column(name) for name in rated.covariates.names}
         return columns | {_IS_COVERED: rated.is_covered}
 
+    def rows_by_level(self, records: Records, variable: str) -> Array:
+        """Return the number of records with a level that a variable does not list, and then with each that it does."""
+        codes = records.extra[f"current {variable}"][records.extra[_IS_COVERED]]
+        return np.bincount(codes - UNSEEN, minlength=len(self.rates.variables[variable].levels) + 1)
+
     def relativities(self, tables: Iterable[RateTable], records: Records) -> Array:
         """Return each record's product of some current tables, or NaN if the current tariff does not cover it."""
         product = np.where(records.extra[_IS_COVERED], 1.0, np.nan)
@@ -107,7 +112,7 @@ class CurrentTariff(NamedTuple):
         if config.peril_config:
             return None
         if config.roles.peril and readers.is_split:
-            return readers.get(config.roles.peril)
+            return next((readers[name] for name in readers if name.casefold() == config.roles.peril.casefold()), None)
         return readers.first if len(readers) == 1 else None
 
     def _reader(self, rates: PerilRates, config: Config, extract: Extract) -> CurrentRates:

@@ -26,7 +26,8 @@ class CellFigures(NamedTuple):
         volume: The premium of the cell's policies before this table's relativity. Only a table for zones has it.
         curve: For steps that multiply a slope or a spline, the mean relativity of that curve. Otherwise 1.
         indicated_curve: The same, before any refit, anchoring or averaging.
-        current_range: The lowest and the highest current relativity over `curve`, of shape (2, cells).
+        current_range: The lowest and the highest current relativity of its policies, over `curve`, of shape
+            (2, cells). It is measured only for `max_change`.
     """
 
     exposure: Array
@@ -45,13 +46,16 @@ class _Request(NamedTuple):
     curves: Sequence[RateTable]
     indicated_curves: Sequence[RateTable]
     needs_volume: bool
+    needs_range: bool
 
 
 def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[RateTable]) -> dict[str, CellFigures]:
     """Return the figures of each table without a formula, by its name, from one pass over the records."""
     current = book.current if book.current and book.current.is_multiplicative else None
     step_names = {term.name for _, term in rates.added_terms if term.levels}
-    requests, matched_columns = [], set()
+    current_by_columns = _match_current_tables(current, tables) if current else {}
+    is_limited = any(entry.keys.max_change is not None for entry in book.config.selection.entries)
+    requests = []
     for table in tables:
         if table.polynomials:
             continue
@@ -62,10 +66,11 @@ def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[Rat
             for source in (rates, book.indicated)
         )
         # If two variables read one column, the first stands for the current tariff's table of it.
-        current_tables = current.tables_on(columns) if current and columns not in matched_columns else []
-        matched_columns.add(columns)
+        current_tables = current_by_columns.pop(columns, [])
         requests.append(
-            _Request(table, current_tables, curves, indicated_curves, table.name in book.config.selection.zones)
+            _Request(
+                table, current_tables, curves, indicated_curves, table.name in book.config.selection.zones, is_limited
+            )
         )
 
     totals = book.dataset.blocks.total(_block_sums, rates, requests, current) or {}
@@ -73,19 +78,41 @@ def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[Rat
     if current:
         _move_margins_to_main_effects(requests, figures, book, rates)
         for request in requests:
+            name = request.table.name
             if is_one_way(request.table) and request.current_tables:
-                figures[request.table.name] = _rebased(request, figures[request.table.name], book, rates)
+                figures[name] = _rebased(request, figures[name], book, rates)
+            elif any(len(table.dimensions) < len(request.table.keys) for table in request.current_tables):
+                figures[name] = _rebased_at_base_cell(request.table, figures[name])
     return figures
+
+
+def _match_current_tables(current: CurrentRates, tables: Sequence[RateTable]) -> dict[frozenset[str], list[RateTable]]:
+    """Return the current tables that go with each of the model's, by the columns that the model's table reads.
+
+    A current table goes with the table of the same columns. Failing that, a main effect goes with an interaction that
+    holds it, and an interaction goes with those of its main effects that the current tariff lacks.
+    """
+    model_columns = [table_columns(table) for table in tables if not table.polynomials]
+    matches = {columns: current.tables_on(columns) for columns in model_columns}
+    for table in current.tables:
+        columns = table_columns(table)
+        if columns in model_columns:
+            continue
+        wider = sorted((other for other in model_columns if other > columns), key=len)
+        narrower = [other for other in model_columns if other < columns and not current.tables_on(other)]
+        for other in wider[:1] or narrower:
+            matches[other].append(table)
+    return matches
 
 
 def _block_sums(
     records: Records, rates: SelectedRates, requests: Sequence[_Request], current: CurrentRates | None
 ) -> dict[str, tuple[dict[str, Array], list[Array]]]:
-    """Return, for each table, a block's sums by cell, and for steps the extremes of the current relativity."""
+    """Return, for each table, a block's sums by cell, and any extremes of the current relativity."""
     covariates = rates.plan_covariates(records)
     exposure = records.weight * records.exposure
     totals = {}
-    for table, current_tables, curves, indicated_curves, needs_volume in requests:
+    for table, current_tables, curves, indicated_curves, needs_volume, needs_range in requests:
         cell = table.cell_by_row(covariates) + 1  # A row in no cell has -1, and is summed in a first entry.
         columns = {"exposure": exposure}
         if needs_volume:
@@ -99,7 +126,7 @@ def _block_sums(
             relativity = current.relativities(current_tables, records)
             columns["current"] = exposure * np.nan_to_num(relativity)
             columns["current_exposure"] = exposure * ~np.isnan(relativity)
-            if curves:
+            if needs_range:
                 by_cell = pd.Series(relativity / curve).groupby(cell - 1).agg(["min", "max"])
                 extremes = [by_cell.reindex(range(len(table.cells))).to_numpy().T]
         sums = {name: sum_by(cell, column, len(table.cells) + 1)[1:] for name, column in columns.items()}
@@ -123,7 +150,8 @@ def _from_sums(
                 )
     current_range = np.array([relativity, relativity])
     if extremes:
-        current_range = np.array([np.fmin.reduce(extremes)[0], np.fmax.reduce(extremes)[1]])
+        observed_range = np.array([np.fmin.reduce(extremes)[0], np.fmax.reduce(extremes)[1]])
+        current_range = np.where(np.isnan(observed_range), current_range, observed_range)
     curve, indicated_curve = (sums[name] / exposure if name in sums else ones for name in ("curve", "indicated_curve"))
     volume = np.nan_to_num(sums["premium"] / table.values) if "premium" in sums else ones * np.nan
     return CellFigures(exposure, volume, relativity, curve, indicated_curve, current_range)
@@ -150,7 +178,16 @@ def _rebased(request: _Request, figures: CellFigures, book: SelectionBook, rates
         relativity = request.table.values * figures.curve
         exposure = np.where(np.isnan(relativity * figures.current), 0.0, figures.exposure)
         divisor = _weighted_mean(figures.current, exposure) / _weighted_mean(relativity, exposure)
-    return figures._replace(current=figures.current / divisor, current_range=figures.current_range / divisor)
+    return _times(figures, 1 / divisor)
+
+
+def _rebased_at_base_cell(table: RateTable, figures: CellFigures) -> CellFigures:
+    """Return the figures of an interaction that has no main effects, with the current relativity at 1 where it is."""
+    is_base = table.values == 1
+    divisor = _weighted_mean(figures.current[is_base], figures.exposure[is_base])
+    if np.isnan(divisor):
+        divisor = _weighted_mean(figures.current, figures.exposure) / _weighted_mean(table.values, figures.exposure)
+    return _times(figures, 1 / divisor)
 
 
 def _move_margins_to_main_effects(
@@ -181,5 +218,5 @@ def _move_margins_to_main_effects(
             figures[table.name] = _times(figures[table.name], 1 / np.nan_to_num(cell_margin, nan=1.0))
 
 
-def _times(figures: CellFigures, factor: Array) -> CellFigures:
+def _times(figures: CellFigures, factor: Array | float) -> CellFigures:
     return figures._replace(current=figures.current * factor, current_range=figures.current_range * factor)

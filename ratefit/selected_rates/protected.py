@@ -1,6 +1,6 @@
 """This module finds the book's mix of its protected variables, and averages the premium over that mix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from ratefit import limits
 from ratefit.arrays import Array, equal_exposure_groups, sum_by
 from ratefit.data.records import Records
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, listed, quoted
+from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.plan.averaging import ProtectedMix, average_parts, averaged_curve_name
 from ratefit.selected_rates.bases import base_codes
@@ -32,6 +33,19 @@ def average_over_protected(book: SelectionBook, rates: SelectedRates) -> Selecte
     curves = {polynomial.term.name: polynomial.term for table in averaged.tables for polynomial in table.polynomials}
     added_terms = tuple((source_by_name[name], term) for name, term in curves.items() if name not in variables)
     return _with_base_levels_at_one(book, replace(averaged, added_terms=added_terms), rates)
+
+
+def proxy_notices(book: SelectionBook) -> Iterator[Notice]:
+    """Yield a notice for each component whose mean has rating variables, but lacks a protected one."""
+    for model in book.tariff.models:
+        names = {name for term in model.layouts["mean"].effect_by_term for name in term}
+        lacking = [quoted(name) for name in book.config.selection.protected if name not in names]
+        if lacking and names - set(book.config.selection.protected):
+            yield notice(
+                "protected-not-fitted",
+                f"The {model.component.value} model does not have {listed(lacking)}, so its other variables may stand "
+                "in for that, and the price may not be discrimination-free. Add it to that model's `mean`.",
+            )
 
 
 def protected_mix(book: SelectionBook, names: Sequence[str]) -> ProtectedMix:

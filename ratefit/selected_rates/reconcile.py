@@ -13,10 +13,11 @@ from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import CoverPeriod
 from ratefit.datasets.grouping import Grouping
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
-from ratefit.errors import quoted
+from ratefit.datasets.training import TrainingData
+from ratefit.errors import counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.notices import Notice, notice
-from ratefit.selected_rates.current import CurrentTariff, Rerater
+from ratefit.selected_rates.current import CurrentRates, CurrentTariff, Rerater
 
 COLUMNS = ["column", "period", "policies", "exposure", "charged", "rerated", "ratio", "share_matching"]
 ALL_PERIODS = "all"
@@ -87,6 +88,24 @@ def _reconciliation(book: Portfolio, period_column: str | None) -> pd.DataFrame:
         ratio=table["rerated"] / table["charged"],
         share_matching=table["matches"] / table["policies"],
     )
+
+
+def unmatched_row_notices(training: TrainingData) -> Iterator[Notice]:
+    """Yield a notice for each table of a typed tariff that has an unused row, and prices some policy as any other."""
+    current = training.current_tariff
+    if not isinstance(current, CurrentRates) or current.rates.roles.claims:
+        return
+    for name, term in current.rates.variables.items():
+        if not term.takes_collective:
+            continue
+        other_rows, *rows_by_level = training.dataset.blocks.total(current.rows_by_level, name)
+        unused = [quoted(level) for level, rows in zip(term.levels, rows_by_level, strict=True) if not rows]
+        if unused and other_rows:
+            yield notice(
+                "tariff-row-unused",
+                f"The current tariff {current.name} has a rate for {listed(unused)} of {quoted(name)}, which no policy "
+                f"has, and {counted(other_rows, 'row')} take its rate for any other level. Check the spelling there.",
+            )
 
 
 def _basis_notices(current: CurrentTariff, config: Config) -> Iterator[Notice]:

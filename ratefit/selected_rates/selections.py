@@ -10,7 +10,7 @@ from ratefit.config.spec import SelectionSpec
 from ratefit.errors import RatefitError, listed, quoted, suggest_name
 from ratefit.messages import prefix_messages
 from ratefit.notices import Notice, notice
-from ratefit.plan.rate_table import RateTable
+from ratefit.plan.rate_table import BOUND_TOLERANCE, RateTable
 from ratefit.selected_rates import actions
 from ratefit.selected_rates.book import SelectionBook, is_one_way
 from ratefit.selected_rates.cells import CellFinder, Unmatched, cell_label
@@ -18,6 +18,7 @@ from ratefit.selected_rates.current import table_columns
 from ratefit.selected_rates.figures import CellFigures
 from ratefit.selected_rates.splitting import find_variables, steps_name
 from ratefit.tariff.selected import SelectedRates
+from ratefit.terms.base import Term
 from ratefit.values import plain_number
 
 # The faults of the selections that name something absent, by the number of the selection and the absent level. The
@@ -53,7 +54,9 @@ def apply_selections(
         order_faults = {name: order_faults.get(name, f"{entry.location}: {fault}") for name, fault in broken.items()}
     if order_faults:
         raise RatefitError("\n".join(order_faults.values()))
-    return AppliedSelections(steps, applier.held_tables, applier.unmatched, applier.notices)
+    return AppliedSelections(
+        steps, applier.held_tables, applier.unmatched, [*applier.notices, *applier.limit_notices()]
+    )
 
 
 class _Applier:
@@ -70,6 +73,7 @@ class _Applier:
         self._step_names = {term.name for _, term in rates.added_terms if term.levels}
         self.tables = {table.name: table for table in rates.tables}
         self.changed_variable = ""  # by the last selection, if it named one
+        self._limited_tables: dict[int, list[str]] = {}  # by the number of each selection that has `max_change`
         self.held_tables: set[str] = set()
         self.unmatched: UnmatchedNames = {}
         self.notices: list[Notice] = []
@@ -101,8 +105,9 @@ class _Applier:
         current = self._book.current
         if current is None:
             raise RatefitError(
-                "the current tariff has other perils than this config, so it has no relativities to measure the change "
-                "from. Limit this selection to a `peril` that both have, or limit the change in `impact`."
+                "the current tariff has no rates for this peril alone, or is split into perils where this config is "
+                "not. So it has no relativities to measure the change from. Limit this selection to a `peril` that "
+                "both have, or limit the change in `impact`."
             )
         if not current.is_multiplicative:
             raise RatefitError(
@@ -114,27 +119,42 @@ class _Applier:
         for name, table in self.tables.items():
             if not table.polynomials and name not in self._skipped:
                 self.tables[name] = self._changed_table(entry, table, [(np.ones(len(table.cells), dtype=bool), None)])
-        if entry.keys.max_change is not None and (unbounded := self._unbounded_tables()):
-            self.notices.append(
-                notice(
-                    "change-not-limited",
-                    f"The limit on changes does not hold policy by policy for {listed(list(map(quoted, unbounded)))}. "
-                    "A zone is limited against its mean current relativity, and there is no limit on a variable that "
-                    "only the current tariff has, or on a table that is not of plain relativities. "
-                    "`impact` can limit the change of each premium.",
-                )
+
+    def limit_notices(self) -> Iterator[Notice]:
+        """Yield a notice of the tables in which some policy's relativity may change by more than a `max_change`."""
+        names: list[str] = []
+        for entry in self._book.config.selection.entries:
+            if entry.number in self._limited_tables:
+                names += self._unbounded_tables(entry, self._limited_tables[entry.number])
+        if names:
+            yield notice(
+                "change-not-limited",
+                "The limit on changes does not hold policy by policy for "
+                f"{listed(list(map(quoted, dict.fromkeys(names))))}. A zone, or a level that holds several current "
+                "rates, has one relativity for all of them. There is no limit on a table that only the current tariff "
+                "has, or that is not of plain relativities. `impact` can limit the change of each premium.",
             )
 
-    def _unbounded_tables(self) -> list[str]:
-        """Return the tables, of either tariff, in which some policy's relativity may change by more than a limit."""
-        assert self._book.current is not None
-        bounded_columns = {table_columns(table) for table in self.tables.values() if not table.polynomials}
-        names = [table.name for part in self._rates.premium[1:] for table in part.tables]
-        for table in (*self.tables.values(), *self._book.current.tables):
-            is_zoned = is_one_way(table) and table.keys[0].zone_by_row and table in self.tables.values()
-            if is_zoned or table_columns(table) not in bounded_columns:
-                names.append(table.name)
-        return list(dict.fromkeys(names))
+    def _unbounded_tables(self, entry: SelectionSpec, limited_names: Collection[str]) -> Iterator[str]:
+        """Yield the tables, of either tariff, that one `max_change` is meant to limit and cannot."""
+        assert self._book.current is not None and entry.keys.max_change is not None
+        limit = entry.keys.max_change
+        limited = [self.tables[name] for name in limited_names]
+        for table in limited:
+            lowest, highest = self._figures[table.name].current_range
+            is_zoned = is_one_way(table) and table.keys[0].zone_by_row
+            if is_zoned or np.any(highest * (1 - limit) > lowest * (1 + limit + BOUND_TOLERANCE)):
+                yield table.name
+        limited_columns = list(map(table_columns, limited))
+        others = self._book.current.tables
+        if entry.variables:
+            others = tuple(table for table in others if table_columns(table) > limited_columns[0])
+            limited_columns = list(map(table_columns, self.tables.values()))
+        else:
+            others += (*self.tables.values(), *(table for part in self._rates.premium[1:] for table in part.tables))
+        yield from (
+            table.name for table in others if not any(table_columns(table) <= columns for columns in limited_columns)
+        )
 
     def _find_table(self, entry: SelectionSpec) -> tuple[list[str], RateTable]:
         """Return the variables that a selection names, and the table that it changes."""
@@ -178,6 +198,10 @@ class _Applier:
             )
         if not is_one_way(table) and (entry.range_ends or keys.shape == "linear"):
             raise RatefitError("an interaction has no range or order. Name its cells under `levels`.")
+        if keys.shape == "linear" and not _has_order(self._book, table.keys[0].term):
+            raise RatefitError(
+                f"the levels of {quoted(names[0])} have no order for a line to follow. Declare its `order`."
+            )
         if np.any(table.drifts):
             raise RatefitError(
                 f"some combinations of levels with {quoted(table.name)} have no claims, so its relativities are not "
@@ -223,6 +247,7 @@ class _Applier:
         if keys.min is not None or keys.max is not None:
             table = actions.bound_cells(table, is_chosen, keys.min or np.nan, keys.max or np.nan)
         if keys.max_change is not None:
+            self._limited_tables.setdefault(entry.number, []).append(table.name)
             table = actions.bound_changes(table, is_chosen, self._figures[table.name], keys.max_change)
         # Steps multiply a formula, so rounding them would not round the relativity.
         if keys.round is not None and table.name not in self._step_names:
@@ -253,6 +278,11 @@ class _Applier:
             for table in self.tables.values()
             if set(names) <= {source_by_name.get(name, name) for name in table.variables}
         }
+
+
+def _has_order(book: SelectionBook, term: Term) -> bool:
+    declaration = book.config.variables.get(term.name)
+    return bool(declaration and "order" in declaration.keys) or not np.isnan(term.level_starts).all()
 
 
 def describe_selection(entry: SelectionSpec) -> str:

@@ -29,7 +29,7 @@ from ratefit.selected_rates.book import SelectionBook, is_one_way
 from ratefit.selected_rates.costs import Step, step_costs
 from ratefit.selected_rates.exhibit import protected_tables, relativity_exhibit, zone_exhibit
 from ratefit.selected_rates.figures import CellFigures, cell_figures
-from ratefit.selected_rates.protected import average_over_protected
+from ratefit.selected_rates.protected import average_over_protected, proxy_notices
 from ratefit.selected_rates.refit import HeldTables, refit_around
 from ratefit.selected_rates.selections import AppliedSelections, UnmatchedNames, apply_selections, describe_selection
 from ratefit.selected_rates.splitting import merge_equal_parts, split_for_selections
@@ -57,7 +57,7 @@ class RateSelection:
         self._rates = rates
         if book.needs_exhibits:
             absolute = [name for entry, name, _ in applied.steps if entry.keys.set or entry.keys.min or entry.keys.max]
-            self.notices += moving_base_notices(book, absolute)
+            self.notices += [*moving_base_notices(book, absolute), *proxy_notices(book)]
         self._costs = (
             step_costs(book, self._steps) if book.needs_exhibits and book.config.selection.changes_rates else None
         )
@@ -68,7 +68,7 @@ class RateSelection:
         if not self._steps:
             return self._book.tariff
         rates = merge_equal_parts(self._rates)
-        off_balance = self._costs.off_balance if self._costs else self._book.off_balance(rates)
+        off_balance = self._costs.off_balance if self._costs else self._book.off_balance(rates, self._book.indicated)
         notes = tuple(f"{step.description}{f' ({step.why})' if step.why else ''}." for step in self._steps)
         return replace(self._book.tariff, selected=replace(rates.scaled(off_balance), notes=notes))
 
@@ -106,7 +106,7 @@ class RateSelection:
         figures = {}
         if book.needs_exhibits or spec.needs_exposure:
             figures = cell_figures(book, rates, [*rates.tables, *protected_tables(book, rates)])
-        if spec.anchor:
+        if figures and book.current:
             rates = rates.with_tables(tuple(_with_current_for_added_levels(rates, figures, skipped)))
         for name, count in spec.zones.items():
             if name in book.tariff.variables and name not in skipped:
@@ -115,14 +115,17 @@ class RateSelection:
 
         applied = apply_selections(book, rates, figures, skipped)
         self.notices += applied.notices
-        for entry, variable, rates in applied.steps:
-            steps.append(Step(str(entry.number), describe_selection(entry), entry.keys.why, rates, variable))
-        return rates, figures, applied
+        for entry, variable, selected in applied.steps:
+            steps.append(Step(str(entry.number), describe_selection(entry), entry.keys.why, selected, variable))
+        return applied.steps[-1][-1] if applied.steps else rates, figures, applied
 
-    def _add_rescaled(self, steps: list[Step], name: str, description: str, rates: SelectedRates) -> SelectedRates:
-        """Add a step that changes every premium, with its rates brought to the book's total, and return those rates."""
-        factor = self._book.off_balance(rates)
-        steps.append(Step(name, description, "", rates.scaled(factor), rescaled_by=factor))
+    def _add_rescaled(
+        self, steps: list[Step], name: str, description: str, rates: SelectedRates, base_change: float = 1.0
+    ) -> SelectedRates:
+        """Add a step that changes every premium, with the total of the step before it, and return its rates."""
+        previous = steps[-1].rates if steps else self._book.indicated
+        factor = self._book.off_balance(rates, previous)
+        steps.append(Step(name, description, "", rates.scaled(factor), rescaled_by=factor * base_change))
         return steps[-1].rates
 
     def _zone(self, rates: SelectedRates, figures: dict[str, CellFigures], name: str, count: int) -> SelectedRates:
@@ -153,11 +156,14 @@ class RateSelection:
         with prefix_messages(location):
             # Anchoring is itself a fit of the other tables.
             start = book.indicated if spec.anchor and book.current else refit_around(book, held)
+        # The other tables go through every step again, which repeats the notices. The costs list it all as one step.
         self.notices.clear()
         refitted, self._figures, _ = self._select(start, [], held)
         names = dict.fromkeys(entry.keys.variable or "" for entry in spec.entries if entry.keys.refit)
         description = f"Other variables estimated again around {listed(list(names))}"
-        return self._add_rescaled(self._steps, "refit", description, refitted)
+        return self._add_rescaled(
+            self._steps, "refit", description, refitted, refitted.premium[0].base / rates.premium[0].base
+        )
 
 
 def _with_current_for_added_levels(

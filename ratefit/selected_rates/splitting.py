@@ -4,6 +4,7 @@ A band is cut where a selection's range or a current band ends inside it. A labe
 of its group. A slope or a spline gets a table of steps that multiplies it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -15,12 +16,15 @@ from ratefit.data.records import UNSEEN, Records
 from ratefit.parallel.context import compute
 from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
 from ratefit.selected_rates.book import SelectionBook, is_one_way, with_row_per_level
+from ratefit.selected_rates.current import table_columns
 from ratefit.tariff.selected import SelectedRates
 from ratefit.terms.base import SplitTerm, Term
 from ratefit.terms.from_tariff import step_term
 from ratefit.terms.labels import MISSING
 from ratefit.terms.numeric_column import exposure_by_value
 from ratefit.terms.steps import choose_cuts
+
+_MAX_REFINED_CELLS = 50_000
 
 
 def find_variables(entry: SelectionSpec, variables: dict[str, Term]) -> list[str] | None:
@@ -67,7 +71,7 @@ def split_for_selections(book: SelectionBook, rates: SelectedRates) -> SelectedR
         elif term.levels and not has_table and (is_named or name in book.config.selection.zones):
             term = splits[name].term if name in splits else term
             tables.append(_table_of_ones(book, term, direction_count, term.is_penalised))
-    tables = [_with_named_rows(with_row_per_level(table), entries, variables) for table in tables]
+    tables = [_with_needed_rows(book, with_row_per_level(table), variables) for table in tables]
     return replace(rates, added_terms=tuple(added_terms)).with_tables(tuple(tables))
 
 
@@ -99,7 +103,7 @@ def _split_term(
     if not has_range and not follows_current:
         named = [label for entry in entries for level in entry.named_levels for label in (level, *level.split(":"))]
         labels = [label for label in named if labels and label not in term.level_codes and term.find_level(label)]
-    if book.config.selection.anchor:
+    if book.config.selection.anchor or follows_current:
         labels += _labels_only_in_current_tariff(book, rates, term)
     split = term.split((), labels) if labels else None
     return split if split and len(split.term.levels) > len(term.levels) else None
@@ -111,8 +115,9 @@ def _selection_cuts(term: Term, entries: Sequence[SelectionSpec]) -> Iterator[fl
 
 
 def _current_terms(book: SelectionBook, term: Term) -> list[Term]:
-    tables = book.current.tables_on(frozenset([term.column.casefold()])) if book.current else []
-    return [key.term for table in tables for key in table.keys]
+    """Return the terms by which the current tariff's tables read a variable's column."""
+    keys = [key for table in book.current.tables for key in table.keys] if book.current else []
+    return [key.term for key in keys if key.term.column.casefold() == term.column.casefold()]
 
 
 def _current_cuts(book: SelectionBook, term: Term) -> Iterator[float]:
@@ -127,15 +132,20 @@ def _current_cuts(book: SelectionBook, term: Term) -> Iterator[float]:
 def _labels_only_in_current_tariff(book: SelectionBook, rates: SelectedRates, term: Term) -> list[str]:
     """Return the labels that have a current rate and no policies, if the premium can keep that rate for them."""
     tables = [table for part in rates.premium for table in part.tables if term.name in table.variables]
-    is_main_effect_only = len(tables) == 1 and tables[0] in rates.tables and is_one_way(tables[0])
-    if not is_main_effect_only or term.reads_numbers or term.step_count or term.dated:
+    main_effects = [table for table in tables if table in rates.tables and is_one_way(table)]
+    other_keys = [
+        key for table in tables if table not in main_effects for key in table.keys if key.term.name == term.name
+    ]
+    if not main_effects or any(key.row(UNSEEN) == NO_ROW for key in other_keys):
+        return []
+    if term.reads_numbers or term.step_count or term.dated:
         return []
     labels = []
     for current_term in _current_terms(book, term):
         if not current_term.reads_numbers:
             lookup = current_term.lookup(empty_is_level=False)
             labels += [label for label in lookup.codes if label != MISSING and not term.find_level(label)]
-    return labels
+    return list(dict.fromkeys(labels))
 
 
 def _step_cuts(book: SelectionBook, term: Term, entries: Sequence[SelectionSpec]) -> set[float]:
@@ -164,14 +174,27 @@ def _table_of_ones(book: SelectionBook, term: Term, direction_count: int, prices
     return RateTable(term.name, keys, (), cells, np.ones(len(cells)), (np.zeros(len(cells)),) * direction_count)
 
 
-def _with_named_rows(table: RateTable, entries: Sequence[SelectionSpec], variables: dict[str, Term]) -> RateTable:
-    """Return an interaction in which each label that a selection names has a row of its own."""
+def _with_needed_rows(book: SelectionBook, table: RateTable, variables: dict[str, Term]) -> RateTable:
+    """Return an interaction in which each label that a selection names has a row of its own.
+
+    So does every level, if the table's changes are limited and the current tariff has rates by its variables together.
+    """
     if len(table.dimensions) < 2:
         return table
+    entries = book.config.selection.entries
     named = [entry for entry in entries if set(find_variables(entry, variables) or ()) == table.variables]
     labels = {label.strip() for entry in named for level in entry.named_levels for label in (level, *level.split(":"))}
+    is_limited = any(entry.keys.max_change is not None and (entry in named or not entry.variables) for entry in entries)
+    has_main_effects = all(
+        any(other.variables == {name} for other in book.indicated.tables) for name in table.variables
+    )
+    varies_in_current = book.current and (book.current.tables_on(table_columns(table)) or not has_main_effects)
+    is_small = math.prod(len(key.row_by_code) for key in table.keys) <= _MAX_REFINED_CELLS
     keys = []
     for key in table.keys:
+        if is_limited and varies_in_current and is_small:
+            keys.append(TableKey.with_row_per_level(key.term, key.reading, key.row(UNSEEN) != NO_ROW))
+            continue
         row_by_code = key.row_by_code.copy()
         for level in () if key.term.band_cuts else sorted(filter(None, map(key.term.find_level, labels))):
             code = key.term.level_codes[level]

@@ -91,8 +91,8 @@ def open_rates(
     from ratefit.store.formats.tariff_file import read_tariff_file
 
     if is_export(path) and not (path / RUN_FILE).is_file():
-        plan, fitted_claims = read_export(path)
-        return PlanResults(None, plan=plan, file=path, fitted_claims=fitted_claims)
+        plan, volume, notices = read_export(path)
+        return PlanResults(None, plan=plan, file=path, stored_volume=volume, serious_notices=notices)
     if _TABLE_FILE_NAME.search(path.name) and not path.is_dir():
         spec = replace(reading or DataSpec(), path=str(path), folder=Path())
         try:

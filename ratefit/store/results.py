@@ -20,6 +20,7 @@ from ratefit.datasets.provenance import Provenance
 from ratefit.errors import RatefitError
 from ratefit.glm.result import CoefficientState, FitStatus
 from ratefit.io.extract import Extract
+from ratefit.notices import Notice
 from ratefit.plan.loadings import Loadings
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.rating.peril_totals import class_titles, joined_model_name
@@ -39,7 +40,7 @@ from ratefit.store.run_output import (
     is_unchanged_run_file,
     read_stored,
 )
-from ratefit.tariff.fitted import ClaimCost, FittedTariff
+from ratefit.tariff.fitted import ClaimCost, FittedTariff, FittedVolume
 from ratefit.tariff.model_choice import check_model_name, select_tariff, select_tariff_or_fallback
 from ratefit.tariff.tables.classes import ClassColumns
 from ratefit.tariff.tables.selected_classes import at_indicated_rates
@@ -127,9 +128,15 @@ class RunResults(RunOutput):
         return Loadings.from_settings(self.record.config)
 
     @property
-    def claim_count(self) -> float | None:
-        """The number of claims that the rates were fitted to, or None if that is not known."""
-        return sum(peril.selected_tariff.model.statistics.actual_claims for peril in self.perils.values())
+    def fitted_volume(self) -> FittedVolume:
+        perils = self.perils.values()
+        claims = sum(peril.selected_tariff.model.statistics.actual_claims for peril in perils)
+        records = [peril.stored_record and peril.record.severity for peril in perils]
+        moments = [record.cost_moments for record in records if record and record.cost_moments]
+        if len(moments) < len(perils):
+            return FittedVolume(claims)
+        cost, squares = np.sum(moments, axis=0)
+        return FittedVolume(claims, float(squares / cost))
 
     def _loading_facts(self) -> list[object]:
         return [self.loadings.model_dump(exclude_defaults=True)] if self.loadings else []
@@ -337,15 +344,16 @@ class PlanResults(RunResults):
 
     plan: RatingPlan
     file: Path
-    fitted_claims: float | None = None  # the number of claims that the rates were fitted to, if that is known
+    stored_volume: FittedVolume = field(default_factory=FittedVolume)
+    serious_notices: Sequence[Notice] = ()  # those of the fit, which an export records
 
     @property
     def perils(self) -> ByPeril[PerilResults]:
         return ByPeril({}, is_split=False)
 
     @property
-    def claim_count(self) -> float | None:
-        return self.fitted_claims
+    def fitted_volume(self) -> FittedVolume:
+        return self.stored_volume
 
     @property
     def model_names(self) -> list[str]:

@@ -340,6 +340,18 @@ class FittedTariff:
         return self.model.family.expected_value(mu, *other_predictors)
 
 
+class FittedVolume(NamedTuple):
+    """How much experience some rates rest on, where that is known.
+
+    Attributes:
+        claims: The number of claims.
+        weighted_claim: The mean claim amount, weighted by the amounts. It is a total cost's variance per unit.
+    """
+
+    claims: float | None = None
+    weighted_claim: float | None = None
+
+
 class FittedPlan(NamedTuple):
     """A rating plan with the tariffs that it was made from, which give its variances and intervals."""
 

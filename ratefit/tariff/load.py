@@ -88,3 +88,11 @@ def _expected_amounts(policies: Records, frequencies: Sequence[FittedTariff], se
     """Return the total of frequency x severity x exposure over a block of policies, for each frequency model."""
     weighted_severity = severity.expected(policies) * policies.weight * policies.exposure
     return np.array([np.nansum(frequency.expected(policies) * weighted_severity) for frequency in frequencies])
+
+
+def cost_moments(records: Records, cap: float | None = None) -> Array:
+    """Return the sums of a block's claim amounts and of their squares, sharing out any amount of several claims."""
+    amounts = records.claim_amounts
+    assert amounts is not None
+    values = amounts.capped(cap)
+    return np.asarray([values, values**2 / np.maximum(amounts.claims, 1)] @ records.weight[amounts.row])

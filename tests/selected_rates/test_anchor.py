@@ -7,7 +7,17 @@ from numpy.testing import assert_allclose
 
 from benchmarks import anchor
 from ratefit.selected_rates.credibility import Deviations, posterior
-from tests.selected_rates.books import KEYS, TARIFF, book, fit_book, premiums, profile, relativities, write_tariff
+from tests.selected_rates.books import (
+    KEYS,
+    TARIFF,
+    book,
+    fit_book,
+    premiums,
+    profile,
+    relativities,
+    tariff_premiums,
+    write_tariff,
+)
 
 
 def test_independent_levels_get_buhlmann_straub_credibility():
@@ -52,3 +62,16 @@ def test_out_of_sample_it_beats_both_if_the_tariff_is_nearly_right_and_loses_lit
     assert anchored < min(current, plain)
     current, plain, anchored = mean_errors(anchor.CURRENT_TARIFFS["Unrelated"])
     assert anchored - plain < 0.01 * (current - plain)
+
+
+def test_the_years_of_one_policy_count_for_less_than_separate_policies():
+    random = np.random.default_rng(0)
+    policies = book(1500).assign(policy=range(1500), risk=random.gamma(0.5, 2, 1500))
+    panel = pd.concat([policies] * 8, ignore_index=True)
+    panel["claims"] = random.poisson(tariff_premiums(panel) * panel["exposure"] * panel["risk"])
+
+    def distance_from_current(**keys):
+        rows = fit_book(panel, current_tariff=write_tariff(), anchor=True, family="nbi", **keys).selections
+        return np.log(rows["selected"] / rows["current"]).abs().sum()
+
+    assert distance_from_current(policy="policy") < distance_from_current() / 2

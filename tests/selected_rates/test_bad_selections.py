@@ -28,6 +28,7 @@ selections:
         (["{variable: region, from: 3, scale: 2}"], ["line 7", "not numbers"]),
         (["{variable: exposure, from: 0.5, set: 2}"], ["line 7", "`scale`"]),
         (["{variable: region, levels: [North], set: 0}"], ["line 7", "set"]),
+        (["{variable: region, shape: linear}"], ["line 7", "`order`"]),
         (["{variable: region}"], ["line 7", "changes nothing"]),
     ],
 )

@@ -109,6 +109,12 @@ def test_a_saved_run_keeps_its_own_copy_of_the_current_tariff():
         ("region,West,,,1.1", "region,West,,,", ["rates.csv, line 6", "empty"]),
         ("region,West,,,1.1", "region,West,,,-1", ["rates.csv, line 6", "not above 0"]),
         ("region,West", "region,South", ["rates.csv, line 6", "already has a row"]),
+        ("West,,,1.1", "West,,,+10%", ["rates.csv, line 6", "1.2"]),
+        (
+            "age,,,30,1.4\nage,,30,65,1\nage,,65,,0.9",
+            "age,18-29,,,1.4\nage,any other,,,1",
+            ["no rate", "`from` and `to`"],
+        ),
         ("base,,,,0.25\n", "", ["no base rate"]),
         ("use,", "usage,", ["usage", "data.csv does not have"]),
     ],
@@ -140,3 +146,27 @@ def test_a_variable_without_a_declared_base_takes_that_of_the_current_tariff():
     run = fit_book(current_tariff=write_tariff(text), variables={"age": {"bands": [30, 65]}})
     assert_allclose(relativities(run, "region", "current"), [0.8, 1.2, 0.9, 1])
     assert relativities(run, "region", "indicated")["West"] == 1
+
+
+def test_a_misspelt_level_beside_a_rate_for_any_other_gets_a_notice():
+    text = TARIFF.replace("region,West", "region,any other")
+    assert not notices_of(fit_book(current_tariff=write_tariff(text)), "tariff-row-unused")
+    run = fit_book(current_tariff=write_tariff(text.replace("North", "Nroth")))
+    assert '"Nroth"' in notices_of(run, "tariff-row-unused")[0]
+
+
+def test_a_table_for_all_perils_multiplies_each():
+    text = "peril,variable,level,relativity\nglass,base,,100\ntheft,base,,350\nall,use,work,2\nall,use,private,1\n"
+    risks = pd.DataFrame({"use": ["private", "work"]})
+    assert_allclose(premiums(ratefit.load(write_tariff(text)), risks), [450, 900])
+    with pytest.raises(ratefit.RatefitError, match="line 4: this row has no peril"):
+        ratefit.load(write_tariff(text.replace("all,", ",")))
+
+
+def test_an_export_that_has_been_through_a_spreadsheet(caplog):
+    run = fit_book()
+    table = run.export("export") / "tables" / "age.csv"
+    table.write_text(table.read_text().replace("-inf", "#NAME?"))
+    table.with_suffix(".xlsx").write_bytes(b"")
+    assert_allclose(premiums(ratefit.load("export")), premiums(run))
+    assert "age.xlsx, which index.csv does not list" in caplog.text

@@ -71,7 +71,7 @@ def test_the_test_of_a_level_is_the_exact_comparison_of_two_poisson_counts():
     (alarm,) = (
         fit_frame(fitted, family="poisson", mean=["kind"]).monitor(new).alarms.query("level == 'a'").to_dict("records")
     )
-    # The level of 5% is halved for the whole book's own test, and halved again for the two levels.
+    # The significance level is halved for the whole book's own test, and halved again for the two levels.
     assert alarm["p_value"] == pytest.approx(4 * stats.binomtest(60, 80).pvalue, rel=1e-6)
 
 
@@ -124,3 +124,60 @@ def test_immature_claims_are_allowed_for_by_a_run_and_by_its_export():
         assert result.summary["cost_ratio"] == pytest.approx(1, abs=0.15)
     years = (pd.Timestamp(immature_book.AS_OF) - pd.to_datetime(latest["start"])).dt.days / 365
     assert result.summary["cost"] < 0.5 * premiums(run, latest) @ years
+
+
+def test_a_new_tariffs_first_policies_are_not_taken_for_a_steady_book():
+    """Claims are reported after an exponential delay. Policies that have only just started have few reported."""
+    random = np.random.default_rng(0)
+
+    def dated_book(size, first_day, days):
+        start = pd.Timestamp(first_day) + pd.to_timedelta(random.integers(0, days, size), "D")
+        policies = pd.DataFrame({"policy": range(size), "start": start, "end": start + pd.Timedelta(days=365)})
+        claims = policies.loc[policies.index.repeat(random.poisson(2, size))]
+        loss = claims["start"] + pd.to_timedelta(random.integers(0, 365, len(claims)), "D")
+        report = loss + pd.to_timedelta(random.exponential(100, len(claims)).round(), "D")
+        return policies, claims[["policy"]].assign(loss=loss, report=report)
+
+    keys = {
+        "claims": {"match": "policy", "date": "loss", "reported": "report"},
+        "exposure": {"from": "start", "to": "end"},
+    }
+    policies, claims = dated_book(30_000, "2020-01-01", 1826)
+    run = ratefit.fit(
+        keys | {"family": "poisson", "development": {"as_of": "2024-12-31"}}, policies, claims_file=claims
+    )
+    policies, claims = dated_book(30_000, "2025-01-01", 90)
+    result = run.monitor(policies, claims_file=claims, as_of="2025-03-31", fail_over=0)
+    assert result.summary["ratio"] == pytest.approx(1, abs=0.08)
+    assert result.ok
+
+
+def test_a_control_variable_is_at_its_own_value_unless_that_is_new():
+    run = fit_book(variables=KEYS["variables"] | {"use": {"price_at": "private"}})
+    assert_allclose(rows_of(run.monitor(book()), "region")["ratio"], 1)
+    assert run.monitor(book().assign(use="hire")).summary["expected"] == pytest.approx(
+        premiums(run) @ book()["exposure"]
+    )
+
+
+def test_a_simple_file_is_monitored_on_exposure_in_months():
+    frame = (
+        book().assign(exposure_months=lambda rows: (12 * rows["exposure"]).round()).drop(columns=["exposure", "cost"])
+    )
+    frame.to_csv("new.csv", index=False)
+    result = ratefit.load(write_tariff()).monitor("new.csv")
+    assert result.summary["expected"] == pytest.approx(tariff_premiums(frame) @ frame["exposure_months"] / 12)
+
+
+def test_perils_are_monitored_on_claims_that_are_all_after_the_fits_date():
+    fitted = immature_book.simulate(5000, np.random.default_rng(1))
+    claims = fitted.transactions().assign(
+        kind=lambda rows: np.where(pd.factorize(rows["claim"])[0] % 2, "glass", "theft")
+    )
+    run = fit_immature_book(fitted, claims, perils={"column": "kind"})
+    later = pd.DateOffset(years=10)
+    policies = fitted.policies.assign(start=fitted.policies["start"] + later, end=fitted.policies["end"] + later)
+    claims = claims.assign(**{name: claims[name] + later for name in ("loss_date", "report_date", "booked_date")})
+    assert run.monitor(policies, claims_file=claims, as_of="2035-12-31").summary["cost"] == pytest.approx(
+        claims["change"].sum()
+    )

@@ -8,7 +8,7 @@ from scipy.stats import contingency
 
 import ratefit
 from tests.selected_rates.books import book, fit_book, premiums
-from tests.support import fit_frame, reference
+from tests.support import fit_frame, notices_of, reference
 
 # 45% are women, 30% smoke, and 80% of smokers are women.
 SHARES = {("woman", "smoker"): 0.24, ("man", "smoker"): 0.06, ("woman", "nonsmoker"): 0.21, ("man", "nonsmoker"): 0.49}
@@ -57,3 +57,10 @@ def test_the_price_is_the_mean_over_the_whole_books_mix(age):
     run.save("run")
     for tariff in (run, ratefit.load("run"), ratefit.load(run.export())):
         assert_allclose(premiums(tariff, frame.drop(columns="use")), averaged, rtol=1e-8)
+
+
+def test_a_severity_that_lacks_the_protected_variable_gets_a_notice():
+    run = fit_book(protected=["use"], amount="cost", severity={"mean": ["region"]})
+    assert "severity" in notices_of(run, "protected-not-fitted")[0]
+    run = fit_book(protected=["use"], amount="cost", severity={"mean": ["region"]}, mean=["region"])
+    assert "use" in set(run.severity_terms["term"]) & set(run.terms["term"])

@@ -183,3 +183,30 @@ def test_a_selection_against_a_base_that_may_move_gets_a_notice():
     selections = [{"variable": "age", "max": 1.5}]
     assert notices_of(fit_book(selections=selections, **with_age({"smooth": True})), "selection-base-may-move")
     assert not notices_of(fit_book(selections=selections), "selection-base-may-move")
+
+
+@pytest.mark.parametrize("mean", [["region", "use*age"], ["use", "region:age"]])
+def test_a_limit_on_changes_holds_across_two_way_tables_with_other_bands(mean):
+    last_year = fit_book(book(seed=1), mean=["region", "use*age"] if "use*age" in mean else KEYS["mean"])
+    last_year.save("last year")
+    run = fit_book(
+        mean=mean, current_tariff="last year", selections=[{"max_change": 1e-6}], **with_age({"bands": [30, 50, 70]})
+    )
+    ratio = premiums(run) / premiums(last_year)
+    assert_allclose(ratio, ratio.mean(), rtol=1e-5)
+
+
+def test_a_limit_that_cannot_hold_for_every_policy_gets_a_notice():
+    run = fit_book(
+        current_tariff=write_tariff(),
+        selections=[{"max_change": 0.01}],
+        **with_age({"type": "factor", "clip": [35, 60]}),
+    )
+    assert '"age"' in notices_of(run, "change-not-limited")[0]
+
+
+def test_the_premium_that_a_refit_moves_is_measured_at_the_same_total():
+    selection = {"variable": "use", "set": {"work": 1}}
+    refitted, plain = (fit_book(selections=[selection | {"refit": flag}]) for flag in (True, False))
+    moved = np.abs(premiums(refitted) - premiums(plain)) @ book()["exposure"]
+    assert refitted.selection_costs["premium_moved"].iloc[-1] == pytest.approx(moved)

@@ -17,13 +17,15 @@ from ratefit.datasets.grouping import Grouping
 from ratefit.datasets.portfolio import Portfolio, PortfolioSource
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.notices import warn_of
-from ratefit.tariff.fitted import FittedPlan
+from ratefit.tariff.fitted import FittedPlan, FittedVolume
 from ratefit.wording import argument
 
 WHOLE_BOOK = "(whole book)"
 _WHOLE_BOOK_GROUPING = Grouping("years", ["all"], np.zeros(0))
 # Beyond this multiple, a premium cannot be in the unit of what it is compared with.
 _MAX_PLAUSIBLE_RATIO = 30
+# The allowance for immature claims is taken to have this error, as a share of its own size on the log scale.
+_IMMATURITY_ERROR = 0.1
 
 
 class Monitoring(pd.DataFrame):
@@ -50,7 +52,7 @@ class FittedBook(NamedTuple):
     """
 
     source: PortfolioSource | None = None
-    claim_count: float | None = None
+    volume: FittedVolume = FittedVolume()
     exposure: Mapping[str, "pd.Series[float]"] = {}
 
 
@@ -66,24 +68,26 @@ def monitor_book(
     entries = segmentations(source, tariff, by)
     with ExitStack() as stack:
         book = _rows_with_rates(stack.enter_context(read_expectations(source, tariff, entries)), source.extract.name)
-        book = _in_comparable_units(book, source, tariff, loss_ratio).regroup_by_policy()
+        book = _in_comparable_units(book, source, tariff, loss_ratio)
+        book = _with_fitted_tail(book, fitted.volume.weighted_claim).regroup_by_policy()
         measure = COST_AE_COLUMNS if book.weighted_totals("expected_cost")[0] else CLAIM_AE_COLUMNS
         fitted_rows, fitted_entries = None, []
         if fitted.source:
             extract = fitted.source.extract
             fitted_entries = [entry for entry in entries if not entry.column or extract.has_column(entry.column)]
             fitted_rows = stack.enter_context(read_expectations(fitted.source, tariff, fitted_entries))
-            fitted_rows = fitted_rows.map_rows(lambda rows: rows[rows["premium"] > 0])
+            fitted_rows = fitted_rows.map_rows(lambda rows: rows[rows["premium"] > 0]).regroup_by_policy()
         has_cost = measure is COST_AE_COLUMNS
         tables = [
             _segment_table(entry, book, fitted_rows if entry in fitted_entries else None, fitted, has_cost)
             for entry in entries
         ]
         total = actual_expected_by_level(book, _WHOLE_BOOK_GROUPING, has_cost)
-        total = total.assign(variable=WHOLE_BOOK, share=1.0, fitted_share=1.0 if fitted.claim_count else np.nan)
+        total = total.assign(variable=WHOLE_BOOK, share=1.0, fitted_share=1.0 if fitted.source else np.nan)
         drift = _drift_figures(book, measure, "") | _drift_figures(fitted_rows, measure, "fitted_")
+        uncertainty = _uncertainty(book, fitted_rows, total, tariff, fitted.volume)
 
-    alarms = find_alarms([total, *tables], fail_over or 0.0, _uncertainty(total, tariff, fitted))
+    alarms = find_alarms([total, *tables], fail_over or 0.0, uncertainty)
     columns = ["model", "variable", "level", "exposure", *CLAIM_AE_COLUMNS, *(COST_AE_COLUMNS if has_cost else ())]
     total, segments = (_finished(table, tariff.plan.name) for table in (total, pd.concat(tables or [total])))
     monitoring = Monitoring(segments[[*columns, "share", "fitted_share"]].reset_index(drop=True))
@@ -151,6 +155,18 @@ def _in_comparable_units(
     )
 
 
+def _with_fitted_tail(book: Portfolio, weighted_claim: float | None) -> Portfolio:
+    """Return the book with the variance of its cost raised to what the fit's own large claims imply.
+
+    A small book often has no large claim, and its own residuals would then make a low cost look significant.
+    """
+    expected_cost, variance = book.weighted_totals("expected_cost", "cost_spread")
+    if not weighted_claim or variance >= weighted_claim * expected_cost:
+        return book
+    factor = weighted_claim * expected_cost / variance
+    return book.map_rows(lambda rows: rows.assign(cost_spread=factor * rows["cost_spread"]))
+
+
 def _segment_table(
     entry: Segmentation, book: Portfolio, fitted_rows: Portfolio | None, fitted: FittedBook, has_cost: bool
 ) -> pd.DataFrame:
@@ -178,18 +194,26 @@ def _drift_figures(book: Portfolio | None, measure: Sequence[str], prefix: str) 
     """Return a book's Gini coefficient and its mean premium, which are NaN if there is no book."""
     figures = [np.nan] * 4
     if book:
-        earned = book.map_rows(lambda rows: rows.assign(earned=rows["premium"] * rows["years"]))
-        premium, years = earned.weighted_totals("earned", "years")
+        premium, years = book.weighted_totals("earned_premium", "years")
         figures = [*gini(book, measure[0], measure[1]), float(premium / years)]
     names = ("gini", "gini_std_error", "expected_gini", "mean_premium")
     return {prefix + name: figure for name, figure in zip(names, figures, strict=True)}
 
 
-def _uncertainty(total: pd.DataFrame, tariff: FittedPlan, fitted: FittedBook) -> TariffUncertainty:
+def _uncertainty(
+    book: Portfolio, fitted_rows: Portfolio | None, total: pd.DataFrame, tariff: FittedPlan, volume: FittedVolume
+) -> TariffUncertainty:
     new_claims = float(total["expected"].iloc[0] or total["claims"].iloc[0])
+    unit_variances = {"cost": volume.weighted_claim} if volume.weighted_claim else {}
+    if fitted_rows:
+        fitted_total = actual_expected_by_level(fitted_rows, _WHOLE_BOOK_GROUPING, "cost_ratio" in total)
+        measures = [name for name in ("claims", "cost") if f"{name}_unit_variance" in fitted_total]
+        unit_variances = {name: float(fitted_total[f"{name}_unit_variance"].iloc[0]) for name in measures}
     projections = [rates.roles.projection for rates in tariff.plan.adjusted.values()]
     level_variance = max((projection.level_variance for projection in projections if projection), default=0.0)
-    return TariffUncertainty(new_claims / fitted.claim_count if fitted.claim_count else 0.0, level_variance)
+    emerged, ultimate = book.weighted_totals("emerged_premium", "earned_premium")
+    level_variance += (_IMMATURITY_ERROR * np.log(emerged / ultimate)) ** 2
+    return TariffUncertainty(new_claims / volume.claims if volume.claims else 0.0, unit_variances, level_variance)
 
 
 def _finished(table: pd.DataFrame, model: str) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """This module divides a book into the segments of each rating variable, and of any other column.
 
-A factor has a segment for each level, or for each zone. A curve has about ten bands, since its steps are too thin.
+A factor has a segment for each level, or if it is penalised for each zone. A curve has about ten bands, since its steps
+are too thin.
 """
 
 from collections.abc import Iterator, Sequence
@@ -78,7 +79,8 @@ def _rating_terms(rates: PerilRates, tariff: FittedTariff | None) -> Iterator[Te
 def _by_levels(term: Term, peril: str, rates: PerilRates, tariff: FittedTariff | None) -> Segmentation:
     names = list(term.levels)
     for table in rates.premium_parts()[0].tables:
-        if table.name == term.name and table.keys and (key := table.keys[0]).zone_by_row:
+        # The zones of a plain factor are chosen on its noise, so each would seem to revert to the mean.
+        if term.is_penalised and table.name == term.name and table.keys and (key := table.keys[0]).zone_by_row:
             split = tariff and tariff.selected and tariff.selected.splits.get(term.name)
             # A level that a selection has split goes with the zone of its first part.
             codes = [int(np.argmax(split.fitted_codes == code)) if split else code for code in range(len(names))]

@@ -7,6 +7,7 @@ from ratefit.report.excel.sheets import write_paragraph, write_stacked_tables, w
 from ratefit.report.excel.styles import Styles
 from ratefit.report.tables.selection_tables import reasons_for
 
+_REASONS = "selections on this variable"
 _TITLES = {
     "selection_costs": "The selections in order, with their reasons and what each costs",
     "reconciliation": "The current tariff against the premiums that were charged",
@@ -33,10 +34,10 @@ def write_selection_sheets(workbook: Any, styles: Styles, report: ReportData) ->
     tables = report.selection_tables
     if "selections" not in tables:
         return
-    relativities = tables["selections"].assign(selections="")
+    relativities = tables["selections"].assign(**{_REASONS: ""})
     for (peril, variable), rows in relativities.groupby(["peril", "variable"]):
         reasons = reasons_for(tables.get("selection_costs"), str(peril), str(variable))
-        relativities.loc[rows.index[0], "selections"] = " ".join(reasons)
+        relativities.loc[rows.index[0], _REASONS] = " ".join(reasons)
     unused = [] if report.perils.is_split else ["peril"]
     title = "Current, indicated and selected relativities of the premium"
     write_table(workbook.add_worksheet("Selected rates"), styles, title, relativities.drop(columns=unused))

@@ -39,6 +39,8 @@ class ExportRow(NamedTuple):
     def bound(self, column: str, is_date: bool, if_empty: float | None = None) -> float:
         """Return the end of a range as a number, or as a date in years."""
         text = self.text(column)
+        if text == "#NAME?" and column.endswith("from"):  # Excel takes -inf for a formula, and saves its error.
+            return -math.inf
         if not is_date or not text:
             return self.number(column, if_empty)
         if text in _OPEN_DATES:

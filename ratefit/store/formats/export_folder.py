@@ -1,7 +1,7 @@
 """Read an export folder back as a rating plan, with any edits that were made to its tables or to its `plan.json`."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
@@ -15,7 +15,8 @@ from ratefit.data.conditions import Condition
 from ratefit.data.roles import ClaimsJoin, ColumnRoles
 from ratefit.errors import RatefitError, listed, pydantic_requirement, quoted
 from ratefit.io.source import column_missing_codes
-from ratefit.notices import warn_of
+from ratefit.notice_codes import FIT_CODES
+from ratefit.notices import Notice, notice, warn_of
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.loadings import Loadings
 from ratefit.plan.part import PRODUCT, VALUE_COLUMN_BY_COMBINE, Part
@@ -26,6 +27,7 @@ from ratefit.store.formats.document import parse_document
 from ratefit.store.formats.export_csv import ExportRow, read_export_csv
 from ratefit.store.formats.export_table import ExportTableReader
 from ratefit.store.formats.plan_file import parse_plan
+from ratefit.tariff.fitted import FittedVolume
 
 EXPORT_FILE = "export.json"
 PLAN_FILE = "plan.json"
@@ -34,10 +36,11 @@ _NO_COST_PHRASE = "NUMBER of claims"  # An export of format 2 says only in its R
 
 
 class ExportedTariff(NamedTuple):
-    """The plan of an export, and the number of claims that it was fitted to if the export records that."""
+    """The plan of an export, with what it records of the fit: the volume of its claims, and its serious notices."""
 
     plan: RatingPlan
-    fitted_claims: float | None
+    volume: FittedVolume
+    serious_notices: list[Notice]
 
 
 def is_export(folder: Path) -> bool:
@@ -61,8 +64,15 @@ def read_export(folder: Path) -> ExportedTariff:
         plan = stored_plan.premium_only()
     else:
         plan = _read_tables(folder, str(metadata.get("model") or folder.name), stored_plan)
-    fitted_claims = metadata.get("fitted_claims")
-    return ExportedTariff(plan, fitted_claims if isinstance(fitted_claims, int | float) else None)
+    figures = (metadata.get(f"fitted_{name}") for name in FittedVolume._fields)
+    volume = FittedVolume(*(figure if isinstance(figure, int | float) else None for figure in figures))
+    return ExportedTariff(plan, volume, list(_serious_notices(metadata.get("serious_notices"))))
+
+
+def _serious_notices(entries: object) -> Iterator[Notice]:
+    for entry in entries if isinstance(entries, list) else ():
+        if isinstance(entry, dict) and entry.get("code") in FIT_CODES:
+            yield notice(entry["code"], str(entry.get("message")))
 
 
 def _edited_files(folder: Path, digests: object) -> list[str]:
@@ -108,6 +118,8 @@ def _read_tables(folder: Path, name: str, stored_plan: RatingPlan | None) -> Rat
         if peril not in bases:
             raise rows[0].error("peril", f"base.csv has no base for {quoted(peril)}.")
 
+    _warn_of_unlisted_files(tables_folder, [row for rows in index.values() for row in rows])
+
     stored_perils = dict(stored_plan.perils.labelled_items()) if stored_plan else {}
     has_cost = stored_plan.has_cost if stored_plan else _readme_has_cost(folder)
     perils = {}
@@ -119,6 +131,19 @@ def _read_tables(folder: Path, name: str, stored_plan: RatingPlan | None) -> Rat
         perils[peril] = PerilRates(name, reading, reader.terms, frequency=None, premium=parts, premium_is_cost=has_cost)
     by_peril = ByPeril.from_unsplit_book(perils[""]) if "" in perils else ByPeril(perils)
     return RatingPlan(name, by_peril, loadings=_read_loadings(folder, stored_plan))
+
+
+def _warn_of_unlisted_files(tables_folder: Path, index_rows: Sequence[ExportRow]) -> None:
+    used = {"index.csv", "base.csv", "covers.csv"}
+    used |= {row.text(column) for row in index_rows for column in ("table", "classes", "areas")}
+    if unused := sorted(
+        path.name for path in tables_folder.iterdir() if path.name not in used and path.name[0] not in ".~"
+    ):
+        warn_of(
+            "export-file-unused",
+            f"{tables_folder} has {listed(unused)}, which index.csv does not list, and so no premium depends on. Save "
+            "an edited table as CSV, under its own name.",
+        )
 
 
 def _by_column(rows: Sequence[ExportRow], column: str) -> dict[str, list[ExportRow]]:

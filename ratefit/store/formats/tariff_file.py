@@ -26,7 +26,7 @@ from ratefit.io.extract import Extract
 from ratefit.io.parse.dates import is_date, parse_unambiguous_date, to_years
 from ratefit.io.parse.spelling import standard_spelling
 from ratefit.io.spec import DataSpec
-from ratefit.notices import warn
+from ratefit.notices import warn, warn_of
 from ratefit.parallel.partitions import add_results
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.part import PRODUCT, Part
@@ -43,6 +43,7 @@ _COLUMNS = ("variable", "level", "from", "to", "relativity")
 _BASE_NAMES = ("base", "base rate", "base premium")
 _ANY_OTHER_NAMES = (ANY_OTHER, "any other", "all other", "all others")
 _EMPTY_NAMES = (MISSING, "(empty)", "(blank)")
+_MAX_LOWEST_RELATIVITY = 10
 _OPEN_END_NAMES = ("", "-", "inf", "-inf", "+inf")
 
 
@@ -89,14 +90,22 @@ def read_tariff_file(spec: DataSpec, declarations: Mapping[str, Declaration] = {
     if len(rows_by_peril) > limits.PERILS:
         raise RatefitError(f"{extract.name} has {len(rows_by_peril):,} perils, past the limit of {limits.PERILS}.")
     if "" in rows_by_peril and len(rows_by_peril) > 1:
-        raise RatefitError(f"{rows_by_peril[''][0].location}: this row has no peril, and others do. Give it one.")
+        raise RatefitError(
+            f"{rows_by_peril[''][0].location}: this row has no peril, and others do. Give it one, or `all`."
+        )
+    if len(rows_by_peril) > 1:
+        shared_rows = [
+            row for peril in list(rows_by_peril) if peril.casefold() == "all" for row in rows_by_peril.pop(peril)
+        ]
+        for rows in rows_by_peril.values():
+            rows += shared_rows
     name = Path(spec.path or "tariff").stem
     perils = {peril: _peril_rates(name, rows, declarations, extract.name) for peril, rows in rows_by_peril.items()}
     return RatingPlan(name, ByPeril.from_unsplit_book(perils[""]) if "" in perils else ByPeril(perils))
 
 
 def _read_rows(extract: Extract) -> Iterator[_Row]:
-    """Yield the rows that have a relativity. A blank variable or peril is that of the row above."""
+    """Yield the rows that have a relativity. A blank variable is that of the row above."""
     if missing := [quoted(name) for name in ("variable", "relativity") if not extract.has_column(name)]:
         raise RatefitError(
             f"{extract.name} has no column {' or '.join(missing)}, so it is not a tariff file.\nIts columns should be "
@@ -105,7 +114,7 @@ def _read_rows(extract: Extract) -> Iterator[_Row]:
     columns = [name for name in (*_COLUMNS, "peril") if extract.has_column(name)]
     numeric_columns = [name for name in ("relativity", "from", "to") if name in columns]
     file_stats = FileCheckStats.empty()
-    peril = variable = ""
+    variable = ""
     row_count = 0
     for piece in extract.piece_readers(columns, numeric_columns):
         for cells in piece():
@@ -123,7 +132,7 @@ def _read_rows(extract: Extract) -> Iterator[_Row]:
             }
             starts, ends = _bounds(cells, "from", texts["from"], -math.inf), _bounds(cells, "to", texts["to"], math.inf)
             for index, relativity in enumerate(relativities.tolist()):
-                peril, variable = texts["peril"][index] or peril, texts["variable"][index] or variable
+                peril, variable = texts["peril"][index], texts["variable"][index] or variable
                 location = cells.locations.describe_row(index)
                 row = _Row(location, peril, variable, texts["level"][index], starts[index], ends[index], relativity)
                 is_heading = not (row.level or row.is_band or variable.casefold() in _BASE_NAMES)
@@ -134,6 +143,8 @@ def _read_rows(extract: Extract) -> Iterator[_Row]:
                 if math.isnan(relativity) or not variable:
                     name = "relativity" if variable else "variable"
                     raise RatefitError(f"{location}: the {name} is empty. Fill it in, or delete the row.")
+                if texts["relativity"][index].startswith("+"):
+                    raise RatefitError(f"{location}: a relativity multiplies the rate, so for +20% write 1.2, or 120%.")
                 yield row
     # A base rate in money beside relativities in per cent is no mixture of units.
     warn([*extract.notices, *file_stats._replace(units={}).check(ColumnRoles(""), extract.spec)])
@@ -194,6 +205,13 @@ def _peril_rates(name: str, rows: Sequence[_Row], declarations: Mapping[str, Dec
         except RatefitError as error:
             faults.append(str(error))
     raise_together(faults)
+    for table in tables:
+        if min(np.nanmin(table.values), base_rows[0].relativity) > _MAX_LOWEST_RELATIVITY:
+            warn_of(
+                "tariff-looks-like-index",
+                f"{file}: every relativity of {quoted(table.name)} is over {_MAX_LOWEST_RELATIVITY}, and multiplies "
+                "the base rate. If they are an index on 100, write 1.2 or 120% for 120.",
+            )
     part = Part("premium", PRODUCT, base_rows[0].relativity, tuple(tables))
     return PerilRates(name, builder.reading, builder.terms, frequency=None, premium=(part,), premium_is_cost=True)
 
@@ -216,6 +234,11 @@ class _TableBuilder:
         for row in rows:
             if not row.level and not row.is_band:
                 raise RatefitError(f"{row.location}: give a `level` of {quoted(variable)}, or `from` and `to`.")
+        if ":" in variable and any(row.is_band for row in rows):
+            raise RatefitError(
+                f"{rows[0].location}: a two-way table has no `from` or `to`. Name each band under `level` in its "
+                "variable's own rows, and use those names here, as in `work:young`."
+            )
         labelled = [row for row in rows if row.level.casefold() not in _EMPTY_NAMES]
         has_band_labels = labelled and all(band_label_ends(row.level) for row in labelled)
         if has_band_labels or any(row.is_band for row in rows):

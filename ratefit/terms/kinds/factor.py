@@ -3,6 +3,7 @@
 Bands, smooths, credibility and spatial terms all extend it, since each is a table with a row for every level.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,7 +35,7 @@ from ratefit.terms.level_index import BlockLabels, LevelIndex
 from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.numeric_column import Clip
 from ratefit.terms.prior import TableAxis, centred_basis, exchangeable_contrasts
-from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
+from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape, parse_number
 from ratefit.wording import argument
 
 # The config's `groups` is `auto`, a path or a mapping. A path is replaced by the file's mapping before a term sees it.
@@ -42,6 +43,9 @@ ConfigGroups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Text
 EMPTY_CELL_ADVICE = "Fill it in, or set `on_missing` to `drop` or `level`."
 IDENTIFIER_LEVELS = 100  # only a factor with more levels than this is suspected of being an identifier
 _MAX_INTERACTION_ROWS = 25  # along a factor's axis of a penalised interaction
+
+
+_RANGE_LABEL = re.compile(r"[<>]=? ?[\d.]+|[\d.]+ ?(\+|(-|\u2013|to) ?[\d.]+)")
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,11 @@ class Factor(Term):
         if substituted := [label for label in new_labels if index.code(label) != UNSEEN]:
             block_labels.warn_of_substitute_rate(substituted)
         unpriced = [label for label in new_labels if index.code(label) == UNSEEN]
-        if priced := [label for label in unpriced if self.can_price_new_levels and not index.find_lookalike(label)]:
+        priced = [label for label in unpriced if self.can_price_new_levels and not index.find_lookalike(label)]
+        if rows.has_listed_levels and any(map(_RANGE_LABEL.fullmatch, self.levels)):
+            # A typed table has labels such as 18-24, which a number does not match, and must not pass as any other.
+            priced = [label for label in priced if np.isnan(parse_number(label))]
+        if priced:
             self.warn_of_new_levels(rows, block_labels.rows_with(priced), priced)
             unpriced = sorted(set(unpriced) - set(priced))
         # A penalised table would silently give such a row its base rate, so it refuses the row even in a job that
