@@ -38,7 +38,8 @@ class DeviationBlock:
         to_coefficients: The matrix that takes the block's deviations to the coefficients of its table.
         constant: The deviations that would raise every premium alike.
         complement: The current log relativities, if they may be discounted.
-        is_optional: Whether the block is left at 0 unless the claims call for it.
+        may_jitter: Whether the block is a curve whose prior has a jitter. That would make the curve jagged, so it
+            is used only if the claims call for it.
         discount: The share of those that has been taken away.
     """
 
@@ -46,9 +47,9 @@ class DeviationBlock:
     components: list[Array]
     constant: Array
     complement: Array | None = None
-    is_optional: bool = False
+    may_jitter: bool = False
     discount: float = 0.0
-    is_active: bool = True
+    has_jitter: bool = True
     is_discounted: bool = False
     deviations: Array = field(init=False)
     _variances: dict[bool, Array] = field(init=False)
@@ -71,19 +72,26 @@ class DeviationBlock:
             self._variances[is_discounted] = variances
             evidence[is_discounted] = posterior(prior, variances, score, information).log_marginal_likelihood
         self.is_discounted = evidence.get(True, -np.inf) - evidence[False] > _MIN_GAIN_TO_DISCOUNT
-        if self.is_optional:
-            without = posterior(self._prior(False), np.zeros(len(self.components)), score, information)
-            self.is_active = evidence[False] - without.log_marginal_likelihood > _MIN_GAIN_FOR_JITTER
+        if self.may_jitter:
+            self.has_jitter = False
+            without = posterior(self._prior(self.is_discounted), self._variances_in_use(), score, information)
+            self.has_jitter = evidence[self.is_discounted] - without.log_marginal_likelihood > _MIN_GAIN_FOR_JITTER
 
     def update(self, score: Array, information: Array) -> float:
         """Set the deviations to their posterior mean, and return the constant that goes with them."""
-        variances = self._variances[self.is_discounted] * self.is_active
+        variances = self._variances_in_use()
         result = posterior(self._prior(self.is_discounted), variances, score, information)
         self.deviations, self.discount = result.deviations, 0.0
         if self.is_discounted and self.complement is not None:
             self.discount = -float(result.coefficients[1])
             self.deviations = result.deviations - self.discount * self.complement
         return float(result.coefficients[0])
+
+    def _variances_in_use(self) -> Array:
+        variances = self._variances[self.is_discounted].copy()
+        if not self.has_jitter:
+            variances[_JITTER] = 0.0
+        return variances
 
     def _prior(self, is_discounted: bool) -> Deviations:
         if is_discounted and self.complement is not None:
@@ -107,14 +115,9 @@ def level_blocks(book: SelectionBook, table: RateTable, complement: Array, base_
         cells = np.flatnonzero(effect_cells >= 0)
         shape = (cell_count, len(effect.cells))
         to_coefficients = sparse.csr_matrix((np.ones(len(cells)), (cells, effect_cells[cells])), shape=shape)
-        components, ones = list(_prior_components(effect)), np.ones(len(effect.cells))
-        assert effect.prior is not None
-        has_jitter = (
-            len(table.keys) == 1 and table.keys[0].term.step_count and len(effect.prior.inclusion_penalties) > _JITTER
-        )
-        if has_jitter:
-            del components[_JITTER]
-        block = DeviationBlock(to_coefficients, components, ones)
+        block = DeviationBlock(to_coefficients, list(_prior_components(effect)), np.ones(len(effect.cells)))
+        if len(table.keys) == 1 and table.keys[0].term.step_count and effect.prior:
+            block.may_jitter = len(effect.prior.inclusion_penalties) > _JITTER
         if len(table.keys) == 1 and block.components[0].ndim == 1 and not table.keys[0].term.step_count:
             # A declared base level does not deviate, so that a level without evidence keeps its relativity to it.
             block.components[0] = np.where(
@@ -124,8 +127,6 @@ def level_blocks(book: SelectionBook, table: RateTable, complement: Array, base_
             cell_counts = np.maximum(to_coefficients.T @ np.ones(cell_count), 1)
             block.complement = to_coefficients.T @ complement / cell_counts
         blocks.append(block)
-        if has_jitter:  # Steps that move on their own would make a curve jagged, so they need evidence.
-            blocks.append(DeviationBlock(to_coefficients, [ones], ones, is_optional=True))
     return blocks
 
 
