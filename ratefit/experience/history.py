@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
-from ratefit.data.records import Records
+from ratefit.data.records import Covariates, Records
 from ratefit.glm.likelihood.risk_process import PolicyTotals, policy_totals
 from ratefit.notices import notice
 from ratefit.parallel.context import submit
@@ -180,12 +180,21 @@ def _policy_experience(records: Records, tariff: FittedTariff) -> PolicyExperien
     """
     model = tariff.model
     risks = records.covariates.with_missing_controls(model.variables)
-    log_rate, *other_predictors = tariff.priced_predictors(risks)
-    linear_predictors = sum(
+    (log_rate, *other_predictors), linear_predictors = _predictors(tariff, risks)
+    has_no_rate = np.isnan([log_rate, *other_predictors]).any(axis=0)
+    means = np.where(has_no_rate, np.nan, np.exp(log_rate)) * records.exposure_with_offset(model.offset)
+    history = policy_totals(records, means, linear_predictors[1:])
+    return PolicyExperience(history, records.sum_by_unit(records.exposure) / model.roles.exposure_per_year)
+
+
+def _predictors(tariff: FittedTariff, risks: Covariates) -> tuple[list[Array], list[Array]]:
+    """Return the predictors as they are priced, and the linear predictors whether or not they are estimable."""
+    model = tariff.model
+    if not tariff.protected_mix:
+        designs = model.designs(risks)
+        return model.predictors(risks, designs), model.linear_predictors(designs)
+    by_group = (
         share * np.array(model.linear_predictors(model.designs(group)))
         for share, group in tariff.over_protected_mix(risks)
     )
-    has_no_rate = np.isnan([log_rate, *other_predictors]).any(axis=0)
-    means = np.where(has_no_rate, np.nan, np.exp(log_rate)) * records.exposure_with_offset(model.offset)
-    history = policy_totals(records, means, list(np.asarray(linear_predictors)[1:]))
-    return PolicyExperience(history, records.sum_by_unit(records.exposure) / model.roles.exposure_per_year)
+    return tariff.priced_predictors(risks), list(np.asarray(sum(by_group)))

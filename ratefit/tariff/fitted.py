@@ -21,6 +21,7 @@ from ratefit.families.parameters import Parameter
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice
 from ratefit.plan.adjustments import Adjustment, AverageCost, LargeLossLoad, OffBalance
+from ratefit.plan.averaging import ProtectedMix
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
@@ -277,14 +278,19 @@ class FittedTariff:
         """Return the covariates of a file that was read for `charged_rates`, coded for the model."""
         return self.selected.model_covariates(covariates) if self.selected else covariates
 
+    @property
+    def protected_mix(self) -> ProtectedMix | None:
+        """The book's mix of the protected variables, if the premiums are averaged over any."""
+        return self.selected.mix if self.selected else None
+
     def over_protected_mix(self, covariates: Covariates) -> Iterable[tuple[float, Covariates]]:
         """Return the covariates as each protected group would have them, with its share; or else just as they are."""
-        mix = self.selected and self.selected.mix
+        mix = self.protected_mix
         return mix.by_group(covariates) if mix else [(1.0, covariates)]
 
     def priced_predictors(self, covariates: Covariates) -> list[Array]:
         """Return the model's predictors, with its mean and its other predictors averaged over any protected mix."""
-        if not (self.selected and self.selected.mix):
+        if not self.protected_mix:
             return self.model.predictors(covariates)
         totals, total_share = np.zeros((len(self.model.layouts), len(covariates))), np.zeros(len(covariates))
         for share, group in self.over_protected_mix(covariates):

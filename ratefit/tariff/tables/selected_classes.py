@@ -22,7 +22,7 @@ def selected_premiums_table(indicated: pd.DataFrame, tariffs: Sequence[FittedTar
     Only protected variables change the frequency and the severity. Without them, the premiums alone are averaged again.
     """
     usable = [tariff for tariff in tariffs if tariff.model.can_price]
-    if any(tariff.selected and tariff.selected.mix for tariff in usable):
+    if any(tariff.protected_mix for tariff in usable):
         return premiums_table(tariffs, dataset)
     sums = dataset.blocks.total(_premium_sums, usable)
     means = []
