@@ -31,7 +31,7 @@ def relativity_exhibit(book: SelectionBook, rates: SelectedRates, figures: Mappi
     A slope or a spline has a row for each of its steps, with its mean relativity there.
     """
     indicated_tables = {table.variables: table for table in book.indicated.with_splits(rates.splits).tables}
-    source_by_name = {term.name: name for name, term in rates.added_terms}
+    source_by_name = rates.variable_by_added_term
     removed = protected_tables(book, rates)
     exhibits = []
     for table in (*rates.tables, *removed):

@@ -52,7 +52,7 @@ class _Request(NamedTuple):
 def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[RateTable]) -> dict[str, CellFigures]:
     """Return the figures of each table without a formula, by its name, from one pass over the records."""
     current = book.current if book.current and book.current.is_multiplicative else None
-    step_names = {term.name for _, term in rates.added_terms if term.levels}
+    step_names = rates.step_table_names
     current_by_columns = _match_current_tables(current, tables) if current else {}
     is_limited = any(entry.keys.max_change is not None for entry in book.config.selection.entries)
     requests = []

@@ -41,7 +41,7 @@ class HeldTables(NamedTuple):
     @property
     def fitted_variables(self) -> set[frozenset[str]]:
         """The model's variables of each held table, in which a table of steps counts as its slope or spline."""
-        source_by_name = {term.name: name for name, term in self.rates.added_terms}
+        source_by_name = self.rates.variable_by_added_term
         return {frozenset(source_by_name.get(name, name) for name in table.variables) for table in self.tables}
 
     def relativities(self, records: Records) -> Array:

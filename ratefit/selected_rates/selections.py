@@ -70,7 +70,7 @@ class _Applier:
         self._figures = figures
         self._skipped = skipped
         self._finder = CellFinder(book.tariff.variables, rates.splits)
-        self._step_names = {term.name for _, term in rates.added_terms if term.levels}
+        self._step_names = rates.step_table_names
         self.tables = {table.name: table for table in rates.tables}
         self.changed_variable = ""  # by the last selection, if it named one
         self._limited_tables: dict[int, list[str]] = {}  # by the number of each selection that has `max_change`
@@ -272,7 +272,7 @@ class _Applier:
 
     def _tables_containing(self, names: list[str]) -> set[str]:
         """Return the tables that have all these variables. Left free, an interaction would undo a held main effect."""
-        source_by_name = {term.name: name for name, term in self._rates.added_terms}
+        source_by_name = self._rates.variable_by_added_term
         return {
             table.name
             for table in self.tables.values()

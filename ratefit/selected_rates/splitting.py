@@ -213,7 +213,7 @@ def _with_needed_rows(book: SelectionBook, table: RateTable, variables: dict[str
 
 def without_idle_steps(rates: SelectedRates) -> SelectedRates:
     """Return the same rates without any table of steps on a curve that is 1 throughout."""
-    step_names = {term.name for _, term in rates.added_terms if term.levels}
+    step_names = rates.step_table_names
     idle = {table.name for table in rates.tables if table.name in step_names and np.all(table.values == 1)}
     added_terms = tuple((name, term) for name, term in rates.added_terms if term.name not in idle)
     return replace(rates, added_terms=added_terms).with_tables(
@@ -224,7 +224,7 @@ def without_idle_steps(rates: SelectedRates) -> SelectedRates:
 def merge_equal_parts(rates: SelectedRates) -> SelectedRates:
     """Return the rates with one row for the parts of a level, or of a zone, that have kept the same relativity."""
     rates = without_idle_steps(rates)
-    step_names = {term.name for _, term in rates.added_terms if term.levels}
+    step_names = rates.step_table_names
     tables = []
     for table in rates.tables:
         if is_one_way(table) and table.keys[0].zone_by_row:

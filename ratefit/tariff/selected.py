@@ -51,6 +51,16 @@ class SelectedRates:
         return (*self.splits, *(name for name, _ in self.added_terms))
 
     @property
+    def variable_by_added_term(self) -> dict[str, str]:
+        """The name of the model's slope or spline that each added term reads, by the name of that term."""
+        return {term.name: name for name, term in self.added_terms}
+
+    @property
+    def step_table_names(self) -> set[str]:
+        """The names of the tables that cut a slope or a spline into steps."""
+        return {term.name for _, term in self.added_terms if term.levels}
+
+    @property
     def coding(self) -> list[Term]:
         """The terms by which `plan_covariates` recodes the records. Rates with equal ones can share the result."""
         return [*(split.term for split in self.splits.values()), *(term for _, term in self.added_terms)]

@@ -92,7 +92,7 @@ def _selected_drivers(rates: SelectedRates, policies: Dataset) -> list[Driver]:
     """Return the drivers of selected rates, in which the variables of any interaction count as one."""
     product, *other_parts = rates.premium
     parts = [*(replace(product, base=1.0, tables=(table,), drifts=()) for table in product.tables), *other_parts]
-    source_by_name = {term.name: name for name, term in rates.added_terms}
+    source_by_name = rates.variable_by_added_term
 
     def variables_of(part: Part) -> TermKey:
         names = [dimension.term.name for table in part.tables for dimension in table.dimensions]
