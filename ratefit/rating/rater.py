@@ -133,7 +133,7 @@ class Rater:
             rows_by_reason["extreme rate"] = int((is_extreme & checked.is_used).sum())
         if self.tariff:
             covariates = self.tariff.at_controls(self.tariff.model_covariates(records.covariates))
-            _, covariates = next(iter(self.tariff.over_protected_mix(covariates)))
+            covariates = self.tariff.in_first_protected_group(covariates)
             is_aliased = np.any([model.aliased_rows(covariates) for model in self.tariff.models], axis=0)
             rows_by_reason["aliased"] = int((is_aliased & ~is_unpriced & checked.is_used).sum())
         tally = PricingTally(

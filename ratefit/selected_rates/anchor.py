@@ -23,7 +23,7 @@ from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.plan.rate_table import RateTable
 from ratefit.selected_rates.bases import base_codes
-from ratefit.selected_rates.book import SelectionBook, control_factor, is_one_way, with_row_per_level
+from ratefit.selected_rates.book import SelectionBook, is_one_way, with_row_per_level
 from ratefit.selected_rates.current import CurrentRates, table_columns
 from ratefit.selected_rates.figures import cell_figures
 from ratefit.selected_rates.refit import HeldTables
@@ -219,7 +219,7 @@ def _design_block(
         severity = relative_severity * average_severity * records.offset(rates.severity.offset)
     premium = offset.premiums(records.covariates, records.offsets) * (held.relativities(records) if held else 1.0)
     years = records.effective_exposure / rates.roles.exposure_per_year
-    volume = np.nan_to_num(premium / severity / rates.load * years * control_factor(tariff, records))
+    volume = np.nan_to_num(premium / severity / rates.load * years * tariff.control_factor(records))
     # The expected claims are the premium over the severity. This weight limits that severity to `_SEVERITY_RANGE`.
     limited_severity = np.clip(relative_severity, 1 / _SEVERITY_RANGE, _SEVERITY_RANGE)
     weight = records.weight * (volume > 0) * relative_severity / limited_severity

@@ -99,16 +99,6 @@ def is_one_way(table: RateTable) -> bool:
     return len(table.keys) == 1 and not table.polynomials
 
 
-def control_factor(tariff: FittedTariff, records: Records) -> Array | float:
-    """Return each record's rate under one component at its own control variables, over its rate as priced."""
-    if not any(name in tariff.model.variables for name in tariff.controls):
-        return 1.0
-    model = tariff.model
-    as_observed = model.predictors(records.covariates.with_missing_controls(model.variables))[0]
-    as_priced = model.predictors(tariff.at_controls(records.covariates))[0]
-    return np.asarray(np.exp(np.nan_to_num(as_observed - as_priced)))
-
-
 def _total_premiums(records: Records, all_rates: Sequence[SelectedRates]) -> Array:
     """Return a block's sum of premium x exposure under each of the rates. A row without a rate counts as 0."""
     exposure = records.weight * records.exposure

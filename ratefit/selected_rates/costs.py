@@ -12,7 +12,7 @@ import pandas as pd
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.records import Records
-from ratefit.selected_rates.book import SelectionBook, control_factor
+from ratefit.selected_rates.book import SelectionBook
 from ratefit.selected_rates.splitting import without_idle_steps
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.load import cost_moments
@@ -98,7 +98,7 @@ def _block_sums(
     exposure = records.weight * records.exposure
     observed_exposure = exposure * records.claims_offset
     for component in tariff.components:
-        observed_exposure = observed_exposure * control_factor(component, records)
+        observed_exposure = observed_exposure * component.control_factor(records)
     has_claims = np.flatnonzero(actual)
 
     rows = []

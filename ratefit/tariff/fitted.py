@@ -288,6 +288,19 @@ class FittedTariff:
         mix = self.protected_mix
         return mix.by_group(covariates) if mix else [(1.0, covariates)]
 
+    def in_first_protected_group(self, covariates: Covariates) -> Covariates:
+        """Return the covariates with any protected variables filled in, so that the model can be evaluated on them."""
+        _, first_group = next(iter(self.over_protected_mix(covariates)))
+        return first_group
+
+    def control_factor(self, records: Records) -> Array | float:
+        """Return each record's rate under `model` at its own control variables, over its rate as priced."""
+        if not any(name in self.model.variables for name in self.controls):
+            return 1.0
+        as_observed = self.model.predictors(records.covariates.with_missing_controls(self.model.variables))[0]
+        as_priced = self.model.predictors(self.at_controls(records.covariates))[0]
+        return np.asarray(np.exp(np.nan_to_num(as_observed - as_priced)))
+
     def priced_predictors(self, covariates: Covariates) -> list[Array]:
         """Return the model's predictors, with its mean and its other predictors averaged over any protected mix."""
         if not self.protected_mix:

@@ -9,7 +9,6 @@ from ratefit.analysis.diagnostics.groups import VariableGroups
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.selected_rates.book import control_factor
 from ratefit.selected_rates.current import table_columns
 from ratefit.tariff.fitted import FittedTariff
 
@@ -61,7 +60,7 @@ def _block_sums(
     premium = np.nan_to_num(tariff.charged_premiums(records))
     expected = premium * exposure * records.claims_offset / tariff.model.roles.exposure_per_year
     for component in tariff.components:
-        expected = expected * control_factor(component, records)
+        expected = expected * component.control_factor(records)
     actual = records.response
     if tariff.cost and (amounts := records.claim_amounts):
         actual, expected = sum_by(amounts.row, amounts.amount, len(records)), expected * records.severity_offset

@@ -34,7 +34,6 @@ from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, 
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.rating.rater import Rater, pricing_read_plan, with_missing_codes
-from ratefit.selected_rates.book import control_factor
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 
 
@@ -128,7 +127,7 @@ def _peril_figures(
     if rater.tariff and rater.tariff.cost:
         claims, cost = prices["frequency"] * emerged_years, premium * emerged_years * cost_share
         covariates = rater.tariff.at_controls(rater.tariff.model_covariates(records.covariates))
-        _, covariates = next(iter(rater.tariff.over_protected_mix(covariates)))
+        covariates = rater.tariff.in_first_protected_group(covariates)
         variance = np.nan_to_num(cost_variance(rater.tariff, replace(records, covariates=covariates), claims, cost))
     elif rater.rates.frequency or not rater.rates.has_cost:
         claims = premium / rater.rates.average_cost * emerged_years
@@ -152,9 +151,9 @@ def _at_observed_controls(
         lowest, highest = (0, len(term.levels) - 1) if term.levels else (term.low, term.high)
         is_seen = checked.is_used & (values >= lowest) & (values <= highest)
         columns[name] = np.where(is_seen, values, np.array(term.control_value))
-    _, covariates = next(iter(tariff.over_protected_mix(tariff.model_covariates(records.covariates))))
+    covariates = tariff.in_first_protected_group(tariff.model_covariates(records.covariates))
     records = replace(records, covariates=covariates.with_columns(columns))
-    frequency, *severity = (control_factor(component, records) for component in tariff.components)
+    frequency, *severity = (component.control_factor(records) for component in tariff.components)
     cost = frequency * (severity[0] if severity else 1.0)
     factors = {"expected": frequency, "expected_cost": cost, "cost_spread": cost**2 / frequency}
     return {name: values * factors.get(name, 1.0) for name, values in figures.items()}
