@@ -1,6 +1,7 @@
 """Split model names and result tables by component (frequency or severity) or by peril, and stack them again."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -36,6 +37,15 @@ def stack_tables(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFram
     """Return the tables one under another, with each table's key in a last column of the given name."""
     stacked = pd.concat([table.assign(**{column: key}) for key, table in tables.items()], ignore_index=True)
     return stacked[[*stacked.columns.drop(column), column]]
+
+
+def stack_by_name(table_sets: Iterable[Mapping[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
+    """Return, for each name in any of the sets, the tables of that name one under another."""
+    parts = defaultdict(list)
+    for tables in table_sets:
+        for name, table in tables.items():
+            parts[name].append(table)
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def stack_by_peril(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

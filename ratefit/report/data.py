@@ -1,7 +1,6 @@
 """The figures behind a report and its workbook, for a book with one frequency and severity or with several perils."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ratefit.analysis.components import stack_by_name
 from ratefit.analysis.validation.out_of_fold import (
     OutOfFoldPredictions,
     OutOfFoldResults,
@@ -93,11 +93,7 @@ class ReportData:
     @cached_property
     def selection_tables(self) -> dict[str, pd.DataFrame]:
         """The tables of selected rates of the models that are reported on, and any reconciliation, by name."""
-        parts = defaultdict(list)
-        for peril in self.perils.values():
-            for name, table in peril.selection_tables.items():
-                parts[name].append(table)
-        tables = {name: pd.concat(peril_tables, ignore_index=True) for name, peril_tables in parts.items()}
+        tables = stack_by_name(peril.selection_tables for peril in self.perils.values())
         if "reconciliation" in self.results.selection_table_names:
             tables["reconciliation"] = self.results.table("reconciliation")
         return tables

@@ -1,13 +1,13 @@
 """Open a config's current tariff, and select the rates of every model that a fit has made."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
+from ratefit.analysis.components import stack_by_name
 from ratefit.analysis.diagnostics.groups import VariableGroups, range_cuts
 from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
 from ratefit.config.spec import Config
@@ -103,11 +103,9 @@ def select_model_rates(
 
 def book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.DataFrame]:
     """Return the perils' tables of selected rates, one below another."""
-    parts = defaultdict(list)
-    for results in perils.values():
-        for name in results.record.selection_tables:
-            parts[name].append(results.tables[name])
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
+    return stack_by_name(
+        {name: results.tables[name] for name in results.record.selection_tables} for results in perils.values()
+    )
 
 
 def _idle_selection_notices(costs: pd.DataFrame) -> Iterator[Notice]:
