@@ -156,6 +156,11 @@ class SelectionSpec:
         return [name.strip() for name in self.keys.variable.split(":")] if self.keys.variable else []
 
     @property
+    def limits_change(self) -> bool:
+        """Whether the entry keeps relativities within `max_change` of the current ones."""
+        return self.keys.max_change is not None
+
+    @property
     def named_levels(self) -> list[str]:
         return list(self.keys.set) if isinstance(self.keys.set, dict) else list(self.keys.levels or ())
 
@@ -184,7 +189,7 @@ class RateSelectionSpec:
     @property
     def needs_exposure(self) -> bool:
         """Whether some step needs the exposure or the current relativity of each level."""
-        is_weighted = any(entry.keys.shape == "flat" or entry.keys.max_change is not None for entry in self.entries)
+        is_weighted = any(entry.keys.shape == "flat" or entry.limits_change for entry in self.entries)
         return self.anchor or bool(self.zones) or is_weighted
 
     @property
@@ -195,7 +200,7 @@ class RateSelectionSpec:
         """Return the variables whose bands or groups some selection may have to split."""
         names = set()
         for entry in self.entries:
-            if not entry.variables and entry.keys.max_change is not None:
+            if not entry.variables and entry.limits_change:
                 return tuple(variables)
             names |= {name.casefold() for name in (entry.keys.variable or "", *entry.variables)}
         return tuple(

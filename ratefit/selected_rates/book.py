@@ -16,6 +16,8 @@ from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, repr
 from ratefit.selected_rates.current import CurrentRates
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.selected import SelectedRates, premiums_under_each
+from ratefit.terms.base import Term
+from ratefit.terms.numeric_column import exposure_by_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,12 @@ def with_row_per_level(table: RateTable) -> RateTable:
 def is_one_way(table: RateTable) -> bool:
     """Return whether a table has one variable, and that has levels."""
     return len(table.keys) == 1 and not table.polynomials
+
+
+def block_exposure_by_value(records: Records, term: Term) -> list[Array]:
+    """Return a block's exposure at each value of a slope or a spline, in a list that joins those of other blocks."""
+    values = records.covariates.values[term.name]
+    return [exposure_by_value(values, records.weight * records.exposure, term.dated, down=True)]
 
 
 def _total_premiums(records: Records, all_rates: Sequence[SelectedRates]) -> Array:

@@ -54,7 +54,7 @@ def cell_figures(book: SelectionBook, rates: SelectedRates, tables: Sequence[Rat
     current = book.current if book.current and book.current.is_multiplicative else None
     step_names = rates.step_table_names
     current_by_columns = _match_current_tables(current, tables) if current else {}
-    is_limited = any(entry.keys.max_change is not None for entry in book.config.selection.entries)
+    is_limited = any(entry.limits_change for entry in book.config.selection.entries)
     requests = []
     for table in tables:
         if table.polynomials:

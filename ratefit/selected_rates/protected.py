@@ -14,9 +14,8 @@ from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.plan.averaging import ProtectedMix, average_parts, averaged_curve_name
 from ratefit.selected_rates.bases import base_codes
-from ratefit.selected_rates.book import SelectionBook
+from ratefit.selected_rates.book import SelectionBook, block_exposure_by_value
 from ratefit.tariff.selected import SelectedRates
-from ratefit.terms.numeric_column import exposure_by_value
 
 _MAX_NUMERIC_GROUPS = 100  # A slope with more distinct values is averaged over this many groups of equal exposure.
 
@@ -54,7 +53,7 @@ def protected_mix(book: SelectionBook, names: Sequence[str]) -> ProtectedMix:
     groups = {}
     for name in names:
         if not (term := book.tariff.variables[name]).levels:
-            groups[name] = compute(_numeric_groups, blocks.reduce_remote(_exposure_by_value, name, term.dated))
+            groups[name] = compute(_numeric_groups, blocks.reduce_remote(block_exposure_by_value, term))
     exposure = pd.concat(blocks.total(_exposure_by_group, names, groups)).groupby(list(names), sort=True).sum()
     if len(exposure) > limits.PROTECTED_GROUPS:
         raise RatefitError(
@@ -64,10 +63,6 @@ def protected_mix(book: SelectionBook, names: Sequence[str]) -> ProtectedMix:
     combinations = exposure.index.to_frame().to_dict("records")
     shares = exposure.to_numpy().ravel() / exposure.to_numpy().sum()
     return ProtectedMix([{str(name): value for name, value in row.items()} for row in combinations], shares.tolist())
-
-
-def _exposure_by_value(records: Records, name: str, is_date: bool) -> list[Array]:
-    return [exposure_by_value(records.covariates.values[name], records.weight * records.exposure, is_date, down=True)]
 
 
 def _numeric_groups(by_block: Sequence[Array]) -> Array:

@@ -80,7 +80,7 @@ class _Applier:
 
     def apply(self, entry: SelectionSpec) -> bool:
         """Carry out one selection, and return whether it applies to this model and peril at all."""
-        if entry.keys.max_change is not None:
+        if entry.limits_change:
             self._check_current_tariff()
         self.changed_variable = ""
         if not entry.variables:

@@ -12,16 +12,15 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.config.spec import SelectionSpec
-from ratefit.data.records import UNSEEN, Records
+from ratefit.data.records import UNSEEN
 from ratefit.parallel.context import compute
 from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
-from ratefit.selected_rates.book import SelectionBook, is_one_way, with_row_per_level
+from ratefit.selected_rates.book import SelectionBook, block_exposure_by_value, is_one_way, with_row_per_level
 from ratefit.selected_rates.current import table_columns
 from ratefit.tariff.selected import SelectedRates
 from ratefit.terms.base import SplitTerm, Term
 from ratefit.terms.from_tariff import step_term
 from ratefit.terms.labels import MISSING
-from ratefit.terms.numeric_column import exposure_by_value
 from ratefit.terms.steps import choose_cuts
 
 _MAX_REFINED_CELLS = 50_000
@@ -58,7 +57,7 @@ def split_for_selections(book: SelectionBook, rates: SelectedRates) -> SelectedR
     for name, term in variables.items():
         has_table = any(table.variables == {name} for table in tables)
         is_named = any(find_variables(entry, variables) == [name] for entry in entries)
-        is_limited = any(entry.keys.max_change is not None for entry in entries_by_variable[name])
+        is_limited = any(entry.limits_change for entry in entries_by_variable[name])
         if term.curve and (is_named or (has_table and (is_limited or book.needs_exhibits))):
             cuts = (
                 _step_cuts(book, term, entries_by_variable[name])
@@ -90,7 +89,7 @@ def _split_term(
     """Return a factor with the further cuts or labels that its selections need, or None if they need none."""
     cuts = set(_selection_cuts(term, entries))
     has_range = any(entry.range_ends for entry in entries)
-    follows_current = any(entry.keys.max_change is not None for entry in entries)
+    follows_current = any(entry.limits_change for entry in entries)
     follows_current = follows_current and term.name not in book.config.selection.zones
     if term.band_cuts:
         if follows_current:
@@ -150,16 +149,11 @@ def _labels_only_in_current_tariff(book: SelectionBook, rates: SelectedRates, te
 
 def _step_cuts(book: SelectionBook, term: Term, entries: Sequence[SelectionSpec]) -> set[float]:
     """Return the cuts of a curve's steps: those that a smooth would have, and those of the selections."""
-    by_value = book.dataset.blocks.reduce_remote(_exposure_by_value, term)
+    by_value = book.dataset.blocks.reduce_remote(block_exposure_by_value, term)
     cuts = {*compute(_cuts_by_exposure, by_value, term.dated), *_selection_cuts(term, entries)}
-    if any(entry.keys.max_change is not None for entry in entries):
+    if any(entry.limits_change for entry in entries):
         cuts |= set(_current_cuts(book, term))
     return cuts
-
-
-def _exposure_by_value(records: Records, term: Term) -> list[Array]:
-    values = records.covariates.values[term.name]
-    return [exposure_by_value(values, records.weight * records.exposure, term.dated, down=True)]
 
 
 def _cuts_by_exposure(by_block: Sequence[Array], is_date: bool) -> list[float]:
@@ -184,7 +178,7 @@ def _with_needed_rows(book: SelectionBook, table: RateTable, variables: dict[str
     entries = book.config.selection.entries
     named = [entry for entry in entries if set(find_variables(entry, variables) or ()) == table.variables]
     labels = {label.strip() for entry in named for level in entry.named_levels for label in (level, *level.split(":"))}
-    is_limited = any(entry.keys.max_change is not None and (entry in named or not entry.variables) for entry in entries)
+    is_limited = any(entry.limits_change and (entry in named or not entry.variables) for entry in entries)
     has_main_effects = all(
         any(other.variables == {name} for other in book.indicated.tables) for name in table.variables
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ratefit.analysis.diagnostics.actual_expected import CLAIM_AE_COLUMNS, COST_AE_COLUMNS
 from ratefit.errors import counted
 from ratefit.report.tables.formats import format_value
 
@@ -28,7 +29,7 @@ MIX_HEADINGS = {
 }
 _SHARE_COLUMNS = {"share": "share_of_book", "fitted_share": "share_of_fit", "share_moved": "share_of_moved"}
 _MAX_SEGMENTS_SHOWN = 20
-_AE_COLUMNS = {"claims": ("ratio", "lower", "upper"), "cost": ("cost_ratio", "cost_lower", "cost_upper")}
+_AE_COLUMNS = {measure: ratio_columns for measure, _, *ratio_columns in (CLAIM_AE_COLUMNS, COST_AE_COLUMNS)}
 
 
 def describe_book(summary: Mapping[str, Any]) -> Iterator[str]:
