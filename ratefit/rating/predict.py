@@ -274,7 +274,7 @@ def _factor_columns(rater: Rater, checked: CheckedBlock, records: Records, peril
     """Return one peril's base rate and factors. Without its cover, the base rate is 0 and every factor is 1."""
     columns = {}
     for name, factor in premium_factors(rater.rates, records.covariates, records.offsets).items():
-        without_cover = unpriced_value(checked) + (name != BASE_RATE)
+        without_cover = unpriced_value(checked) + (0.0 if name == BASE_RATE else 1.0)
         columns[_for_peril(name, peril)] = np.where(checked.is_used, factor, without_cover)
     return columns
 
@@ -317,7 +317,9 @@ def _price_block(cells: CellBlock, raters: ByPeril[Rater], layout: _OutputLayout
 
 
 def _estimate_and_variance(rater: Rater, checked: CheckedBlock, records: Records) -> tuple[Array, Array]:
-    """Return the model's premiums, which a selection does not make any likelier, and the variances of their logs.
+    """Return the model's premiums before any selection, and the variances of their logs.
+
+    An interval is centred on the model's estimate, since a selection adds no information about the risk.
 
     With protected variables, the premium is their average, and the variance is that in the largest protected group.
     """

@@ -28,7 +28,7 @@ def load(
     fit was given DataFrames, pass those again as `data` and `claims_file`.
     """
     path = None if folder is None else Path(folder).expanduser()
-    if rates := path and open_rates(path):
+    if path is not None and (rates := open_rates(path)):
         return Run(rates)
     results = open_results(find_run(path), families)
     for book_or_peril in (results, *results.perils.values()):

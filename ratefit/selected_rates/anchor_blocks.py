@@ -40,7 +40,7 @@ class DeviationBlock:
         complement: The current log relativities, if they may be discounted.
         may_jitter: Whether the block is a curve whose prior has a jitter. That would make the curve jagged, so it
             is used only if the claims call for it.
-        discount: The share of those that has been taken away.
+        discount: The share of `complement` that has been taken away.
     """
 
     to_coefficients: Any

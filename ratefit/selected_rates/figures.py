@@ -182,7 +182,10 @@ def _rebased(request: _Request, figures: CellFigures, book: SelectionBook, rates
 
 
 def _rebased_at_base_cell(table: RateTable, figures: CellFigures) -> CellFigures:
-    """Return the figures of an interaction that has no main effects, with the current relativity at 1 where it is."""
+    """Return the figures of an interaction that has no main effects, rescaled to a current relativity of 1 at its base.
+
+    If the base cell has no current relativity, the current and the indicated relativities get the same mean instead.
+    """
     is_base = table.values == 1
     divisor = _weighted_mean(figures.current[is_base], figures.exposure[is_base])
     if np.isnan(divisor):

@@ -26,10 +26,18 @@ from ratefit.values import plain_number
 UnmatchedNames = dict[tuple[int, str], str]
 
 
+class AppliedSelection(NamedTuple):
+    """One selection, with the rates after it."""
+
+    entry: SelectionSpec
+    variable: str  # the name of its table in `selections.csv`, if it has one
+    rates: SelectedRates
+
+
 class AppliedSelections(NamedTuple):
     """The rates after each selection that applies, and what was noticed on the way."""
 
-    steps: list[tuple[SelectionSpec, str, SelectedRates]]  # each with the name of its table in `selections.csv`, if any
+    steps: list[AppliedSelection]
     held_tables: set[str]  # those that a `refit` holds
     unmatched: UnmatchedNames
     notices: list[Notice]
@@ -46,7 +54,8 @@ def apply_selections(
         with prefix_messages(entry.location):
             if not applier.apply(entry):
                 continue
-        steps.append((entry, applier.changed_variable, rates.with_tables(tuple(applier.tables.values()))))
+        selected = rates.with_tables(tuple(applier.tables.values()))
+        steps.append(AppliedSelection(entry, applier.changed_variable, selected))
         # A later selection may put a curve back in order, so only one that leaves it out of order is at fault.
         broken = {
             name: fault for name, table in applier.tables.items() if (fault := actions.describe_broken_order(table))

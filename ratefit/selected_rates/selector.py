@@ -58,9 +58,8 @@ class RateSelection:
         if book.needs_exhibits:
             absolute = [name for entry, name, _ in applied.steps if entry.keys.set or entry.keys.min or entry.keys.max]
             self.notices += [*moving_base_notices(book, absolute), *proxy_notices(book)]
-        self._costs = (
-            step_costs(book, self._steps) if book.needs_exhibits and book.config.selection.changes_rates else None
-        )
+        needs_costs = book.needs_exhibits and book.config.selection.changes_rates
+        self._costs = step_costs(book, self._steps) if needs_costs else None
 
     @property
     def tariff(self) -> FittedTariff:
@@ -117,12 +116,17 @@ class RateSelection:
         self.notices += applied.notices
         for entry, variable, selected in applied.steps:
             steps.append(Step(str(entry.number), describe_selection(entry), entry.keys.why, selected, variable))
-        return applied.steps[-1][-1] if applied.steps else rates, figures, applied
+        if applied.steps:
+            rates = applied.steps[-1].rates
+        return rates, figures, applied
 
     def _add_rescaled(
         self, steps: list[Step], name: str, description: str, rates: SelectedRates, base_change: float = 1.0
     ) -> SelectedRates:
-        """Add a step that changes every premium, with the total of the step before it, and return its rates."""
+        """Add a step that changes every premium, with the total of the step before it, and return its rates.
+
+        `base_change` is any factor by which the step has already moved the base rate.
+        """
         previous = steps[-1].rates if steps else self._book.indicated
         factor = self._book.off_balance(rates, previous)
         steps.append(Step(name, description, "", rates.scaled(factor), rescaled_by=factor * base_change))

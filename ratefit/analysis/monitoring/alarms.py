@@ -86,8 +86,8 @@ def _log_variance(
 
 def _tests(table: pd.DataFrame, names: list[str], margin: float, log_variance: Array) -> pd.DataFrame:
     """Return a row for each segment with one measure's figures and its two-sided p-value."""
-    measure = names[0]
-    actual, expected = table[names[:2]].to_numpy().T / table[f"{measure}_unit_variance"].to_numpy()
+    measure, expected_column, *_ = names
+    actual, expected = table[[measure, expected_column]].to_numpy().T / table[f"{measure}_unit_variance"].to_numpy()
     shape = 1 / np.maximum(log_variance, 1 / _MAX_SHAPE)
     highest, lowest = expected * (1 + margin), expected * max(1 - margin, 0)
     above = np.where(actual > 0, special.betainc(actual, shape + 1, highest / (highest + shape)), 1.0)

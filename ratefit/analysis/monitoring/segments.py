@@ -1,7 +1,7 @@
 """This module divides a book into the segments of each rating variable, and of any other column.
 
-A factor has a segment for each level, or if it is penalised for each zone. A curve has about ten bands, since its steps
-are too thin.
+A factor has a segment for each level. A penalised factor that is grouped into zones has one for each zone instead. A
+curve has about ten bands, since its steps are too thin.
 """
 
 from collections.abc import Iterator, Sequence
@@ -77,7 +77,7 @@ def _rating_terms(rates: PerilRates, tariff: FittedTariff | None) -> Iterator[Te
 
 
 def _by_levels(term: Term, peril: str, rates: PerilRates, tariff: FittedTariff | None) -> Segmentation:
-    names = list(term.levels)
+    names = labels = list(term.levels)
     for table in rates.premium_parts()[0].tables:
         # The zones of a plain factor are chosen on its noise, so each would seem to revert to the mean.
         if term.is_penalised and table.name == term.name and table.keys and (key := table.keys[0]).zone_by_row:
@@ -87,7 +87,5 @@ def _by_levels(term: Term, peril: str, rates: PerilRates, tariff: FittedTariff |
             names = [key.zone_by_row[key.row(code)] for code in codes]
             labels = sorted(set(names), key=lambda zone: (len(zone), zone))
             break
-    else:
-        labels = names
     labels = list(dict.fromkeys([*labels, NEW_LEVELS, NO_COVER]))
     return Segmentation(term.name, None, peril, labels, pd.Index(labels).get_indexer(pd.Index(names)).tolist())
