@@ -1,6 +1,6 @@
 """Array helpers that every package may use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,11 +105,32 @@ def equal_exposure_groups(values: Array, exposure: Array, count: int = 10) -> tu
     return group[index], distinct[first], distinct[last]
 
 
+def columns_after_combining(is_included: Array, bases: Mapping[int, Array]) -> tuple[Array, Array]:
+    """Return which of a matrix's columns stay as they are, and how many columns take the place of each.
+
+    `bases` has a matrix U under the first of some consecutive columns X, which are replaced by X U. All of those count
+    for the first. A column that is not included is dropped.
+    """
+    is_whole = is_included.copy()
+    for first, basis in bases.items():
+        is_whole[first : first + len(basis)] = False
+    counts = is_whole.astype(np.intp)
+    counts[list(bases)] = [basis.shape[1] for basis in bases.values()]
+    return is_whole, counts
+
+
 def scale_rows(matrix: Any, row_factors: Array) -> Any:
-    """Return diag(row_factors) times a sparse matrix in CSR format."""
+    """Return diag(row_factors) times an array, or times a sparse matrix in CSR format."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * row_factors.astype(matrix.dtype)[:, None]
     result = matrix.copy()
     result.data *= np.repeat(np.broadcast_to(row_factors, matrix.shape[0]), np.diff(result.indptr))
     return result
+
+
+def to_array(matrix: Any) -> Array:
+    """Return a matrix as a NumPy array, whether it is one already or is a sparse matrix."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def principal_submatrix(matrix: Array, is_included: Array) -> Array:

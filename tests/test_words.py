@@ -13,6 +13,7 @@ VAGUE_NAMES = {"own", "each", "found", "told", "said", "given", "kept", "mine", 
 def nodes():
     """Return every syntax node of the source, the tests and the benchmarks, each with the path of its file."""
     paths = [path for folder in ("ratefit", "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    paths = [path for path in paths if not path.is_relative_to(ROOT / "benchmarks" / "work")]  # the peers are there
     return [(path, node) for path in paths for node in ast.walk(ast.parse(path.read_text()))]
 
 

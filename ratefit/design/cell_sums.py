@@ -35,6 +35,14 @@ def choose_cell_sums(column_count: int) -> CellSums:
     return _sum_with_scipy if column_count > _MAX_COLUMNS_FOR_NUMPY else _sum_with_numpy
 
 
+def slot_type(column_count: int, slot_count: int) -> np.dtype[Any]:
+    """Return the type in which a design with this many columns keeps an effect's slot for each class.
+
+    The slots are most of a wide design's memory, so it has the smallest type. NumPy's sums need the largest.
+    """
+    return np.min_scalar_type(slot_count) if column_count > _MAX_COLUMNS_FOR_NUMPY else np.dtype(np.intp)
+
+
 def _sum_with_numpy(values: Array, rows: AxisIndices, columns: AxisIndices | None = None) -> Array:
     if columns is None:
         return sum_by(rows.indices, values, rows.length)
@@ -47,7 +55,7 @@ def _sum_with_scipy(values: Array, rows: AxisIndices, columns: AxisIndices | Non
         columns = AxisIndices(_shared_zeros(len(rows.indices).bit_length())[: len(rows.indices)], 1)
     # The constructor of a sparse array would check every index, which takes longer than the sum.
     table = copy(_empty_coo_array((rows.length, columns.length)))
-    table.coords = rows.indices, columns.indices
+    table.coords = rows.indices.astype(np.int32, copy=False), columns.indices.astype(np.int32, copy=False)
     table.data = values
     sums: Array = table.toarray().ravel()
     return sums
@@ -63,4 +71,4 @@ def _empty_coo_array(shape: tuple[int, ...]) -> Any:
 @cache
 def _shared_zeros(bits: int) -> Array:
     """Return 2^bits zeros. Lengths are powers of two so that only a few such arrays are ever cached."""
-    return np.zeros(2**bits, np.intp)
+    return np.zeros(2**bits, np.int32)

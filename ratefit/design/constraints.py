@@ -56,6 +56,7 @@ def lay_out_model(
     fixed_coefficients: Sequence[FixedCoefficient],
     variables: Mapping[str, Term],
     totals: MarginalTotals,
+    can_reduce: bool,
 ) -> ModelLayout:
     """Return the layout of each parameter. Raise if a fixed value has no coefficient, or the model is too large."""
     fixed_by_term = _group_by_term(fixed_coefficients, terms)
@@ -72,7 +73,7 @@ def lay_out_model(
     for parameter, parameter_terms in terms.items():
         layout = lay_out(parameter_terms, variables, totals, base_codes, implied_bases.cells, fixed_variables)
         layouts[parameter] = _mark_sparse_effects(layout, is_mean=parameter == "mean")
-    _check_size(model_name, list(layouts.values()))
+    _check_size(model_name, list(layouts.values()), can_reduce)
     fixed = _place_fixed_values(fixed_coefficients, layouts)
 
     default_bases = {
@@ -220,7 +221,7 @@ def _mark_sparse_effects(layout: Layout, is_mean: bool) -> Layout:
 def _check_penalised_interactions(
     model_name: str, terms: TermsByParameter, variables: Mapping[str, Term], totals: MarginalTotals
 ) -> None:
-    """Raise if the penalised interactions alone are past the limit, before the memory for their priors is spent."""
+    """Raise if a penalised interaction is too large, before the memory for its prior is spent."""
     size = 0
     for term in (term for parameter_terms in terms.values() for term in parameter_terms):
         members = [variables[name] for name in term]
@@ -229,24 +230,34 @@ def _check_penalised_interactions(
         exposures = exposures_by_level([member.name for member in members if member.levels], variables, totals)
         term_size = penalised_interaction_size(members, exposures)
         size += term_size
-        if size > limits.COEFFICIENTS:
-            raise RatefitError(
-                f"Model {quoted(model_name)}: {quoted(term_name(term))} has {term_size:,} coefficients, which takes "
-                f"the model past the limit of {limits.COEFFICIENTS:,}.\nCross fewer variables, or drop some "
-                "interactions."
-            )
-
-
-def _check_size(model_name: str, layouts: list[Layout]) -> None:
-    """Raise if the effects that are not sparse have too many coefficients for a dense Hessian."""
-    dense_effects = [effect for layout in layouts for effect in layout.effects if not effect.is_sparse]
-    size = sum(effect.size for effect in dense_effects)
-    if size > limits.COEFFICIENTS:
-        largest = max(dense_effects, key=lambda effect: effect.size)
+        if term_size > limits.INTERACTION_COEFFICIENTS:
+            problem = f"past the limit of {limits.INTERACTION_COEFFICIENTS:,} for one penalised interaction"
+        elif size > limits.COEFFICIENTS:
+            problem = f"which takes the model past the limit of {limits.COEFFICIENTS:,}"
+        else:
+            continue
         raise RatefitError(
-            f"Model {quoted(model_name)} has {size:,} coefficients, past the limit of {limits.COEFFICIENTS:,}; "
-            f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
+            f"Model {quoted(model_name)}: {quoted(term_name(term))} has {term_size:,} coefficients, {problem}.\n"
+            "Cross fewer variables, or drop some interactions."
         )
+
+
+def _check_size(model_name: str, layouts: list[Layout], can_reduce: bool) -> None:
+    """Raise if there are too many coefficients outside the sparse effects, or too many for a dense Hessian."""
+    dense_effects = [effect for layout in layouts for effect in layout.effects if not effect.is_sparse]
+    joint_effects = [effect for effect in dense_effects if not (can_reduce and effect.is_reducible)]
+    outside = " outside its curves and penalised two-way tables" if len(joint_effects) < len(dense_effects) else ""
+    for effects, limit, where in (
+        (joint_effects, limits.JOINT_COEFFICIENTS, outside),
+        (dense_effects, limits.COEFFICIENTS, ""),
+    ):
+        size = sum(effect.size for effect in effects)
+        if size > limit:
+            largest = max(effects, key=lambda effect: effect.size)
+            raise RatefitError(
+                f"Model {quoted(model_name)} has {size:,} coefficients{where}, past the limit of {limit:,}; "
+                f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
+            )
 
 
 def _place_fixed_values(fixed_coefficients: Sequence[FixedCoefficient], layouts: Mapping[str, Layout]) -> Array:

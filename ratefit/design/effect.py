@@ -59,6 +59,13 @@ class Effect:
     def is_penalised(self) -> bool:
         return bool(self.axes or self.prior)
 
+    @property
+    def is_reducible(self) -> bool:
+        """Whether it is a curve or a two-way table, whose prior leaves only a few of its directions free to move."""
+        if not (self.prior and self.is_table and self.prior.basis is not None):
+            return False
+        return bool(self.prior.difference_count) or len(self.terms) > 1
+
     @cached_property
     def key(self) -> TermKey:
         return tuple(term.name for term in self.terms)

@@ -159,7 +159,7 @@ def _reference_cells_with_claims(
     If one of the default reference cells is claim-free, Gram-Schmidt orthogonalisation picks cells whose rows span the
     design of the lower-order terms. It prefers cells with claims, and among them the default ones.
     """
-    if cell_totals.response[is_default].all() or len(cells) > limits.COEFFICIENTS:
+    if cell_totals.response[is_default].all() or len(cells) > limits.JOINT_COEFFICIENTS:
         return is_default
     indicators = []
     for lower_term in model_terms:

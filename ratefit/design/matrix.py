@@ -5,17 +5,18 @@ product with X needs one pass over the rows for each multiplier, which sums them
 work is on the classes, which are usually far fewer.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, columns_after_combining
 from ratefit.data.records import Covariates
-from ratefit.design.cell_sums import AxisIndices, CellSums, choose_cell_sums
+from ratefit.design.cell_sums import AxisIndices, CellSums, choose_cell_sums, slot_type
 from ratefit.design.effect import Effect
 from ratefit.design.layout import Layout
 
@@ -26,13 +27,23 @@ class Indicators(NamedTuple):
     """A set of indicator columns of the design, of which at most one is 1 in any class."""
 
     columns: Array  # the positions in the design
-    slot_by_class: Array | None  # an index into `columns`, or len(columns) for none. None for one column of all ones.
+    slot_by_class: Array | None  # the indicator that is 1, or their number if none is. None for a column of ones.
     is_sparse: bool = False
+    basis: Array | None = None  # if given, the design has these combinations of the indicators in their place
 
     @property
     def cell_count(self) -> int:
         """The number of distinct rows that the columns can have."""
-        return 1 if self.slot_by_class is None else len(self.columns) + 1
+        if self.slot_by_class is None:
+            return 1
+        return 1 + (len(self.columns) if self.basis is None else len(self.basis))
+
+    @property
+    def cell_design(self) -> Array:
+        """Those rows. If the columns vary by class, the last row is of zeros."""
+        if self.basis is None:
+            return np.eye(self.cell_count, len(self.columns))
+        return np.vstack([self.basis, np.zeros(len(self.columns))])
 
 
 @dataclass(frozen=True)
@@ -61,13 +72,13 @@ class CrossTable:
         """Return the table that has a cell for every combination of the sets' slots."""
         columns = np.concatenate([indicators.columns for indicators in indicator_sets])
         first = indicator_sets[0]
-        if len(indicator_sets) == 1 and first.slot_by_class is not None:
+        if len(indicator_sets) == 1 and first.slot_by_class is not None and first.basis is None:
             return cls(columns, first.slot_by_class, first.cell_count, cell_sums, None, first.is_sparse)
         cell_by_class = None
         cell_design = np.ones((1, 0))
         for indicators in indicator_sets:
             slots = indicators.slot_by_class
-            set_design = np.eye(indicators.cell_count, len(indicators.columns))
+            set_design = indicators.cell_design
             cell_design = np.hstack(
                 [np.repeat(cell_design, len(set_design), axis=0), np.tile(set_design, (len(cell_design), 1))]
             )
@@ -92,7 +103,9 @@ class CrossTable:
 
     def sum_by_column(self, by_cell: Array) -> Array:
         """Return D' A, for a vector or matrix A with a row for each cell."""
-        return by_cell[:-1] if self.cell_design is None else np.asarray(self.cell_design.T @ by_cell)
+        return (
+            by_cell[:-1] if self.cell_design is None else self.cell_design.T.astype(by_cell.dtype, copy=False) @ by_cell
+        )
 
     def cross_product(self, other: "CrossTable", weights_by_class: Array) -> Array:
         """Return Z' diag(w) Y, where Y is the other table's matrix, with a row for each of this table's columns."""
@@ -131,7 +144,7 @@ class ColumnGroup:
     def tables(self) -> list[CrossTable]:
         """The sets of indicators, packed into small cross tables by the first-fit decreasing rule."""
         bins: list[list[Indicators]] = []
-        for indicators in sorted(self.indicator_sets, key=lambda indicators: -len(indicators.columns)):
+        for indicators in sorted(self.indicator_sets, key=lambda indicators: -indicators.cell_count):
             for members in bins:
                 if prod(member.cell_count for member in members) * indicators.cell_count <= _MAX_CROSS_TABLE_CELLS:
                     members.append(indicators)
@@ -178,7 +191,10 @@ class Design:
         for effect in only or layout.effects:
             if not effect.slot_count:
                 continue
-            slot_by_class = effect.find_slots(risks.codes, risks.class_count) if effect.factors else None
+            slot_by_class = None
+            if effect.factors:
+                slots = effect.find_slots(risks.codes, risks.class_count)
+                slot_by_class = slots.astype(slot_type(layout.size, effect.slot_count), copy=False)
             for column, multiplier in enumerate(effect.basis_columns(risks), effect.first_column):
                 columns = column + effect.basis_size * np.arange(effect.slot_count)
                 indicators = Indicators(columns, slot_by_class, effect.is_sparse)
@@ -188,6 +204,49 @@ class Design:
                 if scaling is not None:
                     multiplier = (multiplier - scaling.centre[column]) / scaling.scale[column]
                 self._groups.append(ColumnGroup(multiplier, [indicators], self._cell_sums))
+
+    def with_bases(self, bases: Mapping[int, Array]) -> "Design":
+        """Return the design with some tables' columns X replaced by X U, for use in cross products.
+
+        `bases` has each U under the table's first column.
+        """
+        if not bases:
+            return self
+        _, column_counts = columns_after_combining(np.ones(self.size, dtype=bool), bases)
+        new_position = np.cumsum(column_counts) - column_counts
+        groups = []
+        for group in self._groups:
+            indicator_sets = []
+            for indicators in group.indicator_sets:
+                first = int(indicators.columns[0])
+                if first not in bases:
+                    indicator_sets.append(indicators._replace(columns=new_position[indicators.columns]))
+                elif column_counts[first]:
+                    columns = new_position[first] + np.arange(column_counts[first])
+                    indicator_sets.append(indicators._replace(columns=columns, basis=bases[first]))
+            groups.append(replace(group, indicator_sets=indicator_sets))
+        return self._with_columns(groups, np.repeat(self.is_sparse, column_counts))
+
+    def take(self, columns: Array) -> "Design":
+        """Return the design of some effects' columns alone, none of which then counts as sparse."""
+        new_position = np.full(self.size, -1)
+        new_position[columns] = np.arange(len(columns))
+        groups = []
+        for group in self._groups:
+            indicator_sets = [
+                indicators._replace(columns=new_position[indicators.columns], is_sparse=False)
+                for indicators in group.indicator_sets
+                if new_position[indicators.columns[0]] >= 0
+            ]
+            if indicator_sets:
+                groups.append(replace(group, indicator_sets=indicator_sets))
+        return self._with_columns(groups, np.zeros(len(columns), dtype=bool))
+
+    def _with_columns(self, groups: list[ColumnGroup], is_sparse: Array) -> "Design":
+        """Return a design of other columns on the same rows."""
+        design = copy(self)
+        design.size, design.is_sparse, design._groups = len(is_sparse), is_sparse, groups
+        return design
 
     def matvec(self, coefficients: Array) -> Array:
         """Return X b, with a value for each row."""
@@ -220,10 +279,12 @@ class Design:
         For a design with itself, this writes only a matrix H such that the product is H + H': one of each pair of
         off-diagonal blocks, and half of each diagonal block.
         """
-        for group_index, (left_group, left_tables) in enumerate(self._dense_tables):
+        left_groups = self._dense_tables()
+        right_groups = left_groups if other is self else other._dense_tables()
+        for group_index, (left_group, left_tables) in enumerate(left_groups):
             weighted = left_group.multiply(weights)
             first_group = group_index if other is self else 0
-            for right_group, right_tables in other._dense_tables[first_group:]:
+            for right_group, right_tables in right_groups[first_group:]:
                 varies_by_class = left_group.varies_by_class or right_group.varies_by_class
                 by_class = self._sum_by_class(right_group.multiply(weighted), varies_by_class)
                 for table_index, (left, rows) in enumerate(left_tables):
@@ -234,9 +295,8 @@ class Design:
                         has_slice = isinstance(rows, slice) or isinstance(columns, slice)
                         result[rows if has_slice else rows[:, None], columns] = block / 2 if right is left else block
 
-    @cached_property
     def _dense_tables(self) -> list[tuple[ColumnGroup, list[_PlacedTable]]]:
-        """The groups of columns, each with those of its tables that do not belong to a sparse effect."""
+        """Return the groups of columns, each with those of its tables that do not belong to a sparse effect."""
         dense_positions = np.cumsum(~self.is_sparse) - 1
 
         def place(table: CrossTable) -> _PlacedTable:
@@ -266,7 +326,7 @@ class Design:
         # Each set of indicators gives a row at most one entry. The column -1 stands for none.
         row_count = len(self.class_by_row)
         entry_columns = np.empty((row_count, len(indicator_sets)), dtype=np.int32)
-        for index, (columns, slot_by_class, _) in enumerate(indicator_sets):
+        for index, (columns, slot_by_class, *_) in enumerate(indicator_sets):
             by_slot = np.append(new_positions[columns], np.int32(-1))
             entry_columns[:, index] = by_slot[0] if slot_by_class is None else by_slot[slot_by_class][self.class_by_row]
         has_entry = entry_columns >= 0
@@ -289,7 +349,7 @@ class Design:
         # It is then dropped.
         result = np.zeros((len(rows), self.size + 1))
         for group in self._groups:
-            for columns, slot_by_class, _ in group.indicator_sets:
+            for columns, slot_by_class, *_ in group.indicator_sets:
                 if slot_by_class is None:
                     column_by_row = columns[0]
                 else:

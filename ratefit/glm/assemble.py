@@ -15,6 +15,7 @@ from ratefit.glm.goodness_of_fit import goodness_of_fit
 from ratefit.glm.inference.covariance import with_covariance
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, null_probes
+from ratefit.glm.linalg.reduced_covariance import ReducedCovariance
 from ratefit.glm.model import Model
 from ratefit.glm.optimise import starts
 from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, Evaluator
@@ -30,8 +31,8 @@ from ratefit.glm.smoothing.edf import (
     variances_for_intervals,
 )
 from ratefit.glm.smoothing.laplace import laplace_approximation
-from ratefit.glm.smoothing.marginal_likelihood import Posterior
 from ratefit.glm.smoothing.monotone import exactly_monotone
+from ratefit.glm.smoothing.posterior import Posterior
 from ratefit.notices import Notice, notice
 
 # An additive rate below this share of the book's mean rate is taken as zero. The barrier leaves a zero far below it.
@@ -111,7 +112,7 @@ def _without_estimates(spec: ModelSpec, estimate: Estimate, dataset: Dataset, is
         iterations=estimate.solution.iterations,
         coefficients=np.full(size, np.nan),
         states=states.astype(object),
-        covariance=np.broadcast_to(np.nan, (model.dense_size, model.dense_size)),
+        dense_covariance=ReducedCovariance(np.broadcast_to(np.nan, (model.dense_size, model.dense_size))),
         null_probes=np.zeros((size, 0)),
         alias_probes=_alias_probes(objective),
         statistics=statistics,
@@ -187,7 +188,11 @@ def _separation(model: FittedModel, estimate: Estimate, evaluator: Evaluator) ->
     """Return probes of the Hessian's null space at the maximum, and which coefficients are therefore not estimable."""
     objective = evaluator.objective
     size = len(objective.free)
-    null_space = objective.reparameterisation.from_free(evaluator.factorise(estimate.solution.sums).null_directions())
+    sums = estimate.solution.sums
+    assert sums.elimination
+    null_space = sums.elimination.change_to_coefficients(evaluator.factorise(sums).null_directions())
+    # A moment fit may end with the Poisson's sums, which have only the mean's coefficients.
+    null_space = np.pad(null_space, [(0, size - len(null_space)), (0, 0)])
     if estimate.is_moment_at_limit and np.isinf(model.family.parameters[0].null_value):
         # The constant dispersion, which is the last coefficient, has run off to the Poisson limit.
         null_space = np.column_stack([null_space, np.arange(size) == size - 1])

@@ -49,8 +49,9 @@ class Model:
                 f"{quoted(penalised_names[0])}.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
             )
         is_panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
+        can_reduce = not _has_edges(spec.family, LINKS[spec.link])
         layouts, fixed, notices = lay_out_model(
-            spec.name, spec.terms, spec.fixed_coefficients, used_variables, dataset.policy_totals
+            spec.name, spec.terms, spec.fixed_coefficients, used_variables, dataset.policy_totals, can_reduce
         )
         notices += tuple(pooled_level_notices(layouts["mean"].effects, spec.screened))
         return Model(spec.family, LINKS[spec.link], is_panel, spec.offset, used_variables, layouts, fixed, notices)
@@ -82,6 +83,11 @@ class Model:
     def dense_size(self) -> int:
         """The number of coefficients that are not sparse."""
         return int(self.dense_slices[-1].stop)
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether its parameter space has an edge. The shortest step there can change everything."""
+        return _has_edges(self.family, self.link)
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -116,3 +122,7 @@ class Model:
     def designs(self, covariates: Covariates) -> list[Design]:
         """Return each parameter's design matrix for these rows."""
         return [Design(layout, covariates) for layout in self.layouts.values()]
+
+
+def _has_edges(family: Family, link: MeanLink) -> bool:
+    return link.is_additive or family.has_barrier

@@ -14,12 +14,11 @@ from ratefit.data.roles import ColumnRoles
 from ratefit.design.matrix import Design
 from ratefit.glm.likelihood.penalty import VariancesByEffect
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
+from ratefit.glm.linalg.reduced_covariance import ReducedCovariance
 from ratefit.glm.model import Model
 from ratefit.notices import Notice, notice
 
 TOLERATED_PEARSON_SCALE = 1.2  # overdispersion up to this multiple of the model's variance is ignored
-
-_BATCH_ROWS = 5000  # of a sparse matrix that is multiplied into a dense one, to bound the memory
 
 
 class FitStatus(StrEnum):
@@ -107,7 +106,7 @@ class FittedModel(Model):
     iterations: int
     coefficients: Array
     states: Array  # a CoefficientState for each coefficient
-    covariance: Array  # of the dense coefficients
+    dense_covariance: ReducedCovariance
     null_probes: Array  # of the null space of the Hessian, along which the maximum lies at infinity
     alias_probes: Array  # of the null space of the training design
     statistics: FitStatistics
@@ -122,7 +121,7 @@ class FittedModel(Model):
     # A model file stores none of the fields below.
     variance_components: VariancesByEffect = field(default_factory=dict)  # for a warm start of a similar fit
     is_approximate: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
-    model_covariance: Array | None = None  # the model-based covariance of a robust fit, for its tests
+    model_covariance: ReducedCovariance | None = None  # the model-based covariance of a robust fit, for its tests
     low_volume_terms: tuple[str, ...] = ()  # of a robust fit: those with too few records for the sandwich
 
     @property
@@ -187,7 +186,8 @@ class FittedModel(Model):
 
     def without_covariance(self) -> "FittedModel":
         """Return a copy that is small enough to send to every worker."""
-        return replace(self, covariance=np.zeros((0, 0)), sparse_covariance=np.zeros((0, 3)), model_covariance=None)
+        empty = ReducedCovariance(np.zeros((0, 0)))
+        return replace(self, dense_covariance=empty, sparse_covariance=np.zeros((0, 3)), model_covariance=None)
 
     def rows_along(self, probes: Array, designs: list[Design]) -> list[Array]:
         """Return, for each parameter, which rows have a predictor that changes along a probe, so is not estimable."""
@@ -210,15 +210,17 @@ class FittedModel(Model):
         """Return each parameter's design times its coefficients, whether or not that is estimable."""
         return [design.matvec(self.coefficients[part]) for design, part in zip(designs, self.slices, strict=True)]
 
-    def predictors(self, covariates: Covariates, designs: list[Design] | None = None) -> list[Array]:
+    def predictors(
+        self, covariates: Covariates, designs: list[Design] | None = None, linear: list[Array] | None = None
+    ) -> list[Array]:
         """Return each row's log rate per unit of exposure, and then its other predictors.
 
         A predictor that is not estimable is NaN, unless it has run off to its parameter's null value, as a dispersion
-        does at the Poisson limit. It then has that value.
+        does at the Poisson limit. It then has that value. `linear` replaces the `linear_predictors`.
         """
         designs = designs or self.designs(covariates)
         mean_not_estimable, *others_not_estimable = self.rows_along(self.null_probes, designs)
-        mean_predictor, *others = self.linear_predictors(designs)
+        mean_predictor, *others = linear or self.linear_predictors(designs)
         with np.errstate(all="ignore"):
             log_rate = self.link.log_rate(mean_predictor, self.zero_rate)
             result = [np.where(mean_not_estimable | np.isinf(log_rate) | (not self.can_price), np.nan, log_rate)]
@@ -229,11 +231,16 @@ class FittedModel(Model):
             values[layout.is_in_unseen_cell(covariates)] = np.nan
         return result
 
+    @property
+    def covariance(self) -> Array:
+        """The covariance matrix of the dense coefficients."""
+        return self.dense_covariance.to_matrix()
+
     @cached_property
     def coefficient_variances(self) -> Array:
         """The variance of each coefficient, dense or sparse."""
         result = self._sparse_covariance_matrix.diagonal() if self.is_sparse.any() else np.zeros(len(self.is_sparse))
-        result[~self.is_sparse] = np.diag(self.covariance)
+        result[~self.is_sparse] = self.dense_covariance.diagonal()
         return np.asarray(result)
 
     def contrasts(self, design: Design, parameter: str, sparse: bool = False) -> Any:
@@ -251,7 +258,7 @@ class FittedModel(Model):
     def covariance_with(self, gradient: Array) -> Array:
         """Return each coefficient's covariance with a linear combination g of them: V g, for their covariance V."""
         result = self._sparse_covariance_matrix @ gradient if self.is_sparse.any() else np.zeros(len(gradient))
-        result[~self.is_sparse] += np.nan_to_num(self.covariance) @ gradient[~self.is_sparse]
+        result[~self.is_sparse] += self.dense_covariance.times(gradient[~self.is_sparse])
         return np.asarray(result)
 
     def covariances(self, left: Any, right: Any) -> Array:
@@ -260,16 +267,11 @@ class FittedModel(Model):
         This is the diagonal of L V R', where V is the coefficients' covariance matrix, and L and R hold the left and
         the right combinations.
         """
-        dense_covariance = np.nan_to_num(self.covariance)
         if not self.is_sparse.any():
-            return np.asarray((right * (left @ dense_covariance)).sum(axis=1))
-        result = np.asarray(((left @ self._sparse_covariance_matrix) * right).sum(axis=1))
+            return self.dense_covariance.paired_forms(left, right)
         dense = np.flatnonzero(~self.is_sparse)
-        left, right = left[:, dense], right[:, dense]
-        for start in range(0, len(result), _BATCH_ROWS):
-            rows = slice(start, start + _BATCH_ROWS)
-            result[rows] += (right[rows] * (left[rows] @ dense_covariance)).sum(axis=1)
-        return result
+        through_levels = ((left @ self._sparse_covariance_matrix) * right).sum(axis=1)
+        return np.asarray(through_levels + self.dense_covariance.paired_forms(left[:, dense], right[:, dense]))
 
     def variances(self, gradients: Any, weight: Array | float = 0.0, shared: Array | None = None) -> Array:
         """Return the variance of each row's linear combination of the coefficients, as the delta method needs.

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ratefit.arrays import Array
 from ratefit.io.cells import strip_formula_guard
 from ratefit.io.parse.numbers import ANY_NUMBER_PATTERN
 from ratefit.io.parse.typed import as_text
@@ -200,3 +201,8 @@ def to_strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [to_strict_json(item) for item in value]
     return value
+
+
+def dump_numbers(values: Array) -> list[Any]:
+    """Return a vector as a strict JSON list. Its entries are visited one at a time only if some are not finite."""
+    return list(values.tolist() if np.isfinite(values).all() else to_strict_json(values.tolist()))

@@ -67,6 +67,11 @@ class Prior:
         return float((gram * covariance).sum())
 
     @cached_property
+    def component_scales(self) -> list[float]:
+        """The variance between levels that each component gives, at a variance of 1."""
+        return [self.between_level_variance(component) for component in self.components]
+
+    @cached_property
     def _unweighted_gram(self) -> Array:
         level_count = len(self.components[0])
         if self.difference_count:

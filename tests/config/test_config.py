@@ -90,7 +90,7 @@ def test_the_limit_of_a_number_is_written_briefly(value, limit):
 def test_too_many_coefficients_are_refused():
     rows = np.arange(20_000)
     data = {"a": [f"a{n}" for n in rows % 100], "b": [f"b{n}" for n in rows // 200], "claims": 1}
-    refused("fit", write(data, mean=["a*b"]), words=["10,000 coefficients", "limit of 5,000"])
+    refused("fit", write(data, mean=["a*b"]), words=["10,000 coefficients", "limit of 8,000"])
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,10 @@ from scipy.sparse import csr_array
 from ratefit.design.cell_sums import AxisIndices, choose_cell_sums
 from ratefit.glm.likelihood.penalty import PenalisedEffect, VarianceComponents
 from ratefit.glm.linalg.cholesky import Cholesky
-from ratefit.glm.linalg.hessian import HessianFactor, SchurHessianFactor
+from ratefit.glm.linalg.hessian import HessianFactor
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, independent_columns, null_probes
 from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
-from ratefit.glm.smoothing.marginal_likelihood import Posterior
-from ratefit.glm.smoothing.quadratic import Quadratic
+from ratefit.glm.smoothing.single_effect import EffectLikelihood, EffectPosterior
 from ratefit.terms.prior import Prior
 
 
@@ -28,8 +27,8 @@ def test_a_cholesky_factor_solves_as_the_inverse_does(size):
     assert factor.solve(vectors) == pytest.approx(np.linalg.inv(matrix) @ vectors, rel=1e-8, abs=1e-13)
     assert factor.lower @ factor.solve_triangular(vectors) == pytest.approx(vectors)
     assert factor.lower.T @ factor.solve_triangular(vectors, back=True) == pytest.approx(vectors)
-    assert factor.inverse_diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)), rel=1e-9)
-    assert 2 * np.log(factor.factor_diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factor.inverse() @ matrix == pytest.approx(np.eye(size), abs=1e-10)
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @pytest.mark.parametrize("size", [3, 201])
@@ -75,7 +74,7 @@ def test_a_singular_hessian_has_its_null_space_and_a_generalised_inverse():
 
 @pytest.mark.parametrize("crossed", [False, True], ids=["one factor", "two crossed factors"])
 @pytest.mark.parametrize("density", [1.0, 0.02], ids=["dense slices", "sparse product"])
-def test_eliminating_random_effects_solves_the_whole_system(crossed, density):
+def test_the_schur_complement_of_random_effects_is_that_of_the_dense_matrices(crossed, density):
     random = np.random.default_rng(3)
     rows = 400
     size = 4 if density == 1 else 60
@@ -83,25 +82,21 @@ def test_eliminating_random_effects_solves_the_whole_system(crossed, density):
     levels = [np.eye(count)[random.integers(count, size=rows)] for count in ((300, 7) if crossed else (300,))]
     effects = np.hstack(levels)
     variances = random.uniform(0.05, 0.4, effects.shape[1])
-    dense = fixed.T @ fixed + np.eye(size)
     cross = effects.T @ fixed
     within = effects.T @ effects
     penalised = within + np.diag(1 / variances)
 
-    blocks = SparseBlocks(csr_array(-cross), csr_array(-within))
+    blocks = SparseBlocks(csr_array(cross), csr_array(within))
     everything = np.ones(len(variances), dtype=bool)
-    schur = SchurComplement(SparseInformation(blocks, everything, everything), variances)
+    schur = SchurComplement(SparseInformation(blocks, everything), variances)
     # Crossed factors are solved by conjugate gradients, and a single factor exactly.
     tolerance = {"rel": 1e-4, "abs": 1e-5} if crossed else {"rel": 1e-9, "abs": 1e-12}
     assert schur.schur_term == pytest.approx(cross.T @ np.linalg.solve(penalised, cross), **tolerance)
     if not crossed:
         assert schur.log_determinant == pytest.approx(np.linalg.slogdet(penalised * variances)[1])
 
-    gradient = random.normal(size=size + len(variances))
-    factor = SchurHessianFactor(schur.schur_term - dense, gradient, 1.0, 1e-11, schur, np.eye(size))
-    full_information = np.block([[dense, cross.T], [cross, penalised]])
-    assert factor.solve(gradient) == pytest.approx(np.linalg.solve(full_information, gradient), **tolerance)
-    assert factor.inverse() == pytest.approx(np.linalg.inv(full_information)[:size, :size], **tolerance)
+    gradient = random.normal(size=len(variances))
+    assert schur.solve(gradient) == pytest.approx(np.linalg.solve(penalised, gradient), **tolerance)
 
 
 def test_both_ways_of_summing_into_cells_give_the_same_digits():
@@ -126,9 +121,7 @@ def test_the_trace_in_remls_gradient_is_that_of_the_marginal_covariance(size, va
     information = positive_definite(size)
     component = np.linspace(0, 2, size)
     effect = PenalisedEffect(("mean", "zone", 0), Prior((component,)), np.arange(size))
-    posterior = Posterior(
-        Quadratic(information, np.ones(size), [effect]), {effect.key: VarianceComponents((variance,))}
-    )
+    posterior = EffectPosterior(EffectLikelihood(effect, information, np.ones(size)), VarianceComponents((variance,)))
     marginal_covariance = np.linalg.inv(information) + variance * np.diag(component)
     expected = np.trace(np.linalg.solve(marginal_covariance, np.diag(component)))
     assert posterior.traces(effect) == pytest.approx([expected], rel=1e-9)

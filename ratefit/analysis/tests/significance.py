@@ -158,9 +158,9 @@ def _robust_test(
     if larger.is_sparse.any() or not has_same_penalties:
         return likelihood_ratio.withhold("No p-value: there is no robust test of penalised terms. Use `validate`.")
     restrictions, discrepancy = null_hypothesis(smaller, larger, dataset)
-    whitening = _whitening_matrix(restrictions @ np.nan_to_num(larger.model_covariance) @ restrictions.T)
+    whitening = _whitening_matrix(restrictions @ larger.model_covariance.times(restrictions.T))
     # In whitened coordinates the model's own covariance is the identity, so this is robust over model variance.
-    design_effect = whitening @ (restrictions @ np.nan_to_num(larger.covariance) @ restrictions.T) @ whitening.T
+    design_effect = whitening @ (restrictions @ larger.dense_covariance.times(restrictions.T)) @ whitening.T
 
     df = likelihood_ratio.df
     is_tested = (restrictions != 0).any(axis=0)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import LikelihoodBlock, LikelihoodSums
+from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.information import InformationKind
-from ratefit.glm.linalg.hessian import HessianFactor
+from ratefit.glm.likelihood.objective import ObjectiveSums
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.result import OffBalanceError
 
@@ -14,8 +14,7 @@ def off_balance_error(
     evaluator: Evaluator,
     point: Array,
     kind: InformationKind,
-    sums: LikelihoodSums,
-    factor: HessianFactor,
+    sums: ObjectiveSums,
     bread: Array,
     meat: Array,
 ) -> OffBalanceError:
@@ -32,8 +31,9 @@ def off_balance_error(
     reparameterisation = objective.reparameterisation
     total_expected, gradient = objective.blocks.total(_expected_total_and_gradient, point)
     log_gradient = reparameterisation.gradient_to_free(gradient) / total_expected
-    # `bread` covers only the dense coordinates, so with sparse effects the whole system is solved.
-    direction = bread @ log_gradient if sums.sparse_hessian is None else factor.solve(log_gradient)
+    elimination = sums.elimination
+    assert elimination
+    direction = elimination.back_substitute(log_gradient, bread @ elimination.reduce(log_gradient))
     sum_of_squares, with_scores = objective.blocks.total(
         _influence_sums,
         point,
@@ -43,10 +43,10 @@ def off_balance_error(
         objective.dataset.response,
     )
 
-    with_scores = factor.reduce_gradient(reparameterisation.gradient_to_free(with_scores))
-    regression = evaluator.factorise(sums._replace(hessian=-meat, sparse_hessian=None)).inverse() @ with_scores
+    with_scores = elimination.reduce(reparameterisation.gradient_to_free(with_scores))
+    regression = evaluator.factorise(sums._replace(hessian=-meat, elimination=None)).inverse() @ with_scores
     # The total score is the information times the coefficients' error, so this is the slope on that error.
-    slopes = objective.scaling.unscale_gradient(reparameterisation.gradient_from_free(-sums.hessian @ regression))
+    slopes = objective.scaling.unscale_gradient(elimination.gradient_to_coefficients(-sums.hessian @ regression))
     is_rounding_error = np.abs(slopes) < 1e-7
     slopes = np.where(is_rounding_error, 0.0, slopes)
     return OffBalanceError(slopes.tolist(), variance=max(sum_of_squares - with_scores @ regression, 0.0))

@@ -14,6 +14,7 @@ from ratefit.design.effect import NO_SLOT, Effect
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import ColumnScaling, Design
 from ratefit.glm.likelihood.block import LikelihoodBlock
+from ratefit.glm.likelihood.elimination import Elimination
 from ratefit.glm.likelihood.objective import Objective
 
 # The smallest effective size of a level: with its units counted equally, and with them weighted by expected claims.
@@ -31,18 +32,18 @@ class _EffectPosition(NamedTuple):
 
 
 def small_cell_floor(
-    objective: Objective, point: Array, information: Array, meat: Array
+    objective: Objective, point: Array, elimination: Elimination, information: Array, meat: Array
 ) -> tuple[Array, dict[str, list[str]]]:
     """Return the meat with a floor for each low-volume level, and the labels of the levels it was raised for, by term.
 
     The floor is the model-based variance, times the whole book's ratio of the meat to the information if that is over
-    1. Both matrices are in the dense free coordinates.
+    1. Both matrices are in the retained coordinates.
     """
     model = objective.model
     floored_levels: dict[str, list[str]] = {}
     kish_sums = objective.blocks.total(_kish_sums, point)
     is_intercept = np.arange(len(point))[:, None] == [part.start for part in model.slices]
-    intercepts = _to_dense_free(objective, 1.0 * is_intercept)
+    intercepts = elimination.change_from_coefficients(1.0 * is_intercept)
     book_ratios = np.fmax(_quadratic_forms(meat, intercepts) / _quadratic_forms(information, intercepts), 1.0)
 
     # An interaction goes before its main effects, which its floor may already cover.
@@ -53,24 +54,17 @@ def small_cell_floor(
         columns = np.flatnonzero(is_low_volume.any(axis=0))
         if not len(columns) or not effect.size:
             continue
-        directions = _to_dense_free(objective, _cell_directions(objective, position, columns))
+        directions = elimination.change_from_coefficients(_cell_directions(objective, position, columns))
         meat, was_raised = _raise_to_floor(meat, information, directions, book_ratios[position.parameter])
         if was_raised.any() and not effect.is_penalised:  # a penalised effect is expected to have low-volume levels
             labels = (effect.label(cell) for cell in columns[was_raised] // effect.basis_size)
             floored_levels.setdefault(effect.name, []).extend(filter(None, labels))
 
-    directions = _low_volume_contrasts(objective, information, meat)
+    directions = _low_volume_contrasts(objective, elimination, information, meat)
     meat, was_raised = _raise_to_floor(meat, information, directions, book_ratios[0])
-    for term in _main_terms(objective, directions[:, was_raised]):
+    for term in _main_terms(objective, elimination.change_to_coefficients(directions[:, was_raised])):
         floored_levels.setdefault(term, [])
     return meat, floored_levels
-
-
-def _to_dense_free(objective: Objective, changes: Array) -> Array:
-    """Return changes in the coefficients, one in each column, as changes in the dense free coordinates."""
-    reparameterisation = objective.reparameterisation
-    dense = reparameterisation.to_prior_coordinates(changes)[reparameterisation.is_free_dense]
-    return dense if reparameterisation.basis is None else np.asarray(reparameterisation.basis.T @ dense)
 
 
 def _quadratic_forms(matrix: Array, directions: Array) -> Array:
@@ -93,7 +87,7 @@ def _raise_to_floor(meat: Array, information: Array, directions: Array, ratio: f
     return meat + (columns * (shortfall / information_along)[is_short]) @ columns.T, is_short
 
 
-def _low_volume_contrasts(objective: Objective, information: Array, meat: Array) -> Array:
+def _low_volume_contrasts(objective: Objective, elimination: Elimination, information: Array, meat: Array) -> Array:
     """Return directions that rest on few records, although no single level does.
 
     Two factors that nearly coincide, for example, differ in only a few records. The candidates are the generalised
@@ -107,15 +101,15 @@ def _low_volume_contrasts(objective: Objective, information: Array, meat: Array)
     candidates = (whitening @ rotation)[:, ratios < _MAX_MEAT_RATIO][:, :_MAX_CONTRASTS]
     if not candidates.shape[1]:
         return np.asarray(candidates)
-    totals, squares = objective.blocks.total(_contrast_kish_sums, objective.reparameterisation.from_free(candidates))
+    totals, squares = objective.blocks.total(_contrast_kish_sums, elimination.change_to_coefficients(candidates))
     return np.asarray(candidates[:, totals**2 < _MIN_EFFECTIVE_SIZE_OF_CONTRAST * objective.record_weight * squares])
 
 
 def _main_terms(objective: Objective, directions: Array) -> list[str]:
-    """Return the unpenalised terms that have a large part in any of these directions of the free coordinates."""
+    """Return the unpenalised terms that have a large part in any of these changes in the coefficients."""
     model = objective.model
     terms = []
-    for sizes in np.abs(objective.reparameterisation.from_free(directions).T):
+    for sizes in np.abs(directions.T):
         for position in np.flatnonzero(sizes > sizes.max() / 2).tolist():
             if not model.is_penalised[position]:
                 _, term, _ = model.labels[position]

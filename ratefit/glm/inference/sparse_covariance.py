@@ -1,7 +1,8 @@
 """The covariances that a model keeps for its sparse levels, since their full covariance matrix would be too large.
 
-With V for the covariance of the dense coefficients and R = D^-1 B' as in `linalg/schur.py`, the sparse levels have the
-covariance D^-1 + R V R', and their covariance with the dense coefficients is -R V. These entries of that are kept:
+With V for the covariance of the joint columns' coefficients and R = D^-1 B' as in `linalg/schur.py`, the sparse levels
+have the covariance D^-1 + R V R', and their covariance with the dense coefficients is -R V. These entries of that are
+kept:
 
 - each level's variance;
 - its covariance with its *partner*, which is its area's coefficient if the term is on a map;
@@ -15,7 +16,9 @@ from itertools import permutations
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.glm.likelihood.elimination import Elimination
 from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.linalg.reduced_covariance import ReducedCovariance
 from ratefit.glm.linalg.schur import SchurComplement
 from ratefit.glm.model import Model
 from ratefit.parallel.partitions import parallel_map
@@ -25,36 +28,38 @@ _NO_PARTNER = -1
 
 
 def sparse_covariance_entries(
-    objective: Objective, dense_covariance: Array, schur: SchurComplement, overdispersion: float | None
+    objective: Objective, dense_covariance: ReducedCovariance, elimination: Elimination, overdispersion: float | None
 ) -> Array:
     """Return the kept entries, each as a row of two positions and a covariance, for the coefficients that users see.
 
     `dense_covariance` is that of the scaled coefficients. `overdispersion` is given only for a robust covariance.
     """
-    model = objective.model
+    model, schur = objective.model, elimination.schur
+    assert schur
     levels = np.flatnonzero(objective.reparameterisation.is_free_sparse)
     partner_by_coefficient = _partners(model)
     partners = partner_by_coefficient[levels]
     intercepts = np.concatenate([np.full(part.stop - part.start, part.start) for part in model.slices])[levels]
-    dense_row = np.cumsum(~model.is_sparse) - 1
+    joint_column = elimination.columns.column_by_coefficient
 
     variances = _conditional_variances(schur, objective.pearson_scale, overdispersion)
     with_partner = np.zeros(len(levels))
     with_predictor = np.zeros(len(levels))
     all_sensitivity = schur.sensitivity
+    joint_covariance = dense_covariance.joint.astype(all_sensitivity.dtype, copy=False)
 
     def add_dense_uncertainty(rows: slice) -> None:
         """Add the terms in V for a slice of the levels."""
         sensitivity = all_sensitivity[rows]
-        minus_covariances = sensitivity @ dense_covariance
+        minus_covariances = sensitivity @ joint_covariance
         row_numbers = np.arange(len(minus_covariances))
         added_variance = (sensitivity * minus_covariances).sum(axis=1)
         variances[rows] += added_variance
         # A level's row of R, over its entry at the intercept, is the mean design row of that level's records.
-        intercept_columns = dense_row[intercepts[rows]]
+        intercept_columns = joint_column[intercepts[rows]]
         intercept_entry = sensitivity[row_numbers, intercept_columns]
         with_predictor[rows] = -added_variance / np.where(intercept_entry > 1e-12, intercept_entry, np.inf)
-        partner_columns = dense_row[partners[rows]]
+        partner_columns = joint_column[np.maximum(partners[rows], 0)]
         with_partner[rows] = -minus_covariances[row_numbers, partner_columns]
 
     parallel_map(add_dense_uncertainty, list(schur.sparse_information.level_slices()))
@@ -110,15 +115,20 @@ def _reference_coefficients(model: Model, partners: Array) -> list[int]:
     return [position for position in (*references, *partners[references].tolist()) if position >= 0]
 
 
-def _column_entries(position: int, objective: Objective, dense_covariance: Array, schur: SchurComplement) -> Array:
+def _column_entries(
+    position: int, objective: Objective, dense_covariance: ReducedCovariance, schur: SchurComplement
+) -> Array:
     """Return the entries of one coefficient's column of the covariance that the dense covariance lacks."""
     model = objective.model
     is_dense = ~model.is_sparse
     is_level = objective.reparameterisation.is_free_sparse
     unit_vector = 1.0 * (np.arange(len(is_level)) == position)
     column = np.zeros(len(is_level))
-    column[is_dense] = dense_covariance @ (unit_vector[is_dense] - schur.sensitivity.T @ unit_vector[is_level])
-    column[is_level] = schur.solve(unit_vector[is_level]) - schur.sensitivity @ column[is_dense]
+    sparse_information, loading = schur.sparse_information, dense_covariance.loading
+    through_levels = sparse_information.to_dense(schur.solve(unit_vector[is_level]))
+    with_joint = dense_covariance.joint @ (loading.T @ unit_vector[is_dense] - through_levels)
+    column[is_dense] = loading @ with_joint
+    column[is_level] = schur.solve(unit_vector[is_level] - sparse_information.from_dense(with_joint))
     column = objective.scaling.unscale(column) * (objective.scaling.rate_unit if model.is_mean[position] else 1.0)
     others = np.flatnonzero(model.is_sparse | model.is_sparse[position])
     return np.column_stack([np.full(len(others), position), others, column[others]])

@@ -1,7 +1,6 @@
 """One block of records, and its share of the log-likelihood, the gradient and the Hessian."""
 
 from collections.abc import Sequence
-from enum import Enum, auto
 from itertools import combinations_with_replacement, zip_longest
 from typing import Any, NamedTuple
 
@@ -13,32 +12,19 @@ from ratefit.design.matrix import ColumnScaling, Design
 from ratefit.families.base import Derivatives
 from ratefit.glm.likelihood.gram import CrossProducts, HessianWeights
 from ratefit.glm.likelihood.information import InformationKind, observed
+from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.likelihood.risk_process import IndependentRows, SharedRiskLevel
 from ratefit.glm.linalg.schur import SparseBlocks
 from ratefit.glm.model import Model
 
 
-class HessianMode(Enum):
-    """How much of the Hessian is wanted."""
-
-    NONE = auto()
-    DENSE = auto()  # only the rows and columns of the dense coefficients
-    ALL = auto()
-
-
 class LikelihoodSums(NamedTuple):
-    """A function's value and derivatives, summed over records.
+    """The log-likelihood and its derivatives with respect to all the coefficients, summed over records."""
 
-    A `Likelihood` gives them for the log-likelihood, with respect to all the coefficients. An `Objective` gives them
-    for the penalised log-likelihood, with respect to the free coordinates.
-    """
-
-    log_likelihood: float  # less the penalty, if they come from an objective
+    log_likelihood: float
     value: float  # the function that is maximised: `log_likelihood`, plus the barrier if there is one
     gradient: Array
-    hessian: Array  # of the dense coefficients; from an objective, with the sparse ones eliminated
     unbounded_rows: int  # the number of records at which the likelihood is growing without bound
-    sparse_hessian: Any = None  # `SparseBlocks` from a likelihood, and a `SchurComplement` from an objective
 
 
 class RowDerivatives(NamedTuple):
@@ -68,7 +54,7 @@ class LikelihoodBlock:
             Design(layout, records.covariates, scaling)
             for layout, scaling in zip_longest(model.layouts.values(), scalings)
         ]
-        self.cross_products = CrossProducts(records, self.designs, model.dense_slices)
+        self.cross_products = CrossProducts(records, self.designs)
         self.process = (SharedRiskLevel if model.is_panel else IndependentRows)(records, model.family)
         self.log_exposure = np.log(records.exposure_with_offset(model.offset) * rate_unit)
         # Without a column of weights, `weight` is a single 1 that is repeated with a stride of 0.
@@ -94,21 +80,19 @@ class LikelihoodBlock:
         has_claim_at_zero_rate = np.isneginf(unclipped[0]) & (self.records.response > 0)
         return np.where(self.records.sum_by_unit(has_claim_at_zero_rate) > 0, -np.inf, values)
 
-    def sums(
-        self, coefficients: Array, kind: InformationKind, barrier: float, hessian_mode: HessianMode = HessianMode.ALL
-    ) -> LikelihoodSums:
-        """Return the block's log-likelihood, its gradient, and a matrix H such that its Hessian is H + H'.
+    def sums_and_weights(
+        self, coefficients: Array, kind: InformationKind, barrier: float, needs_hessian: bool
+    ) -> tuple[LikelihoodSums, HessianWeights]:
+        """Return the block's log-likelihood and its gradient, with the weights of its Hessian if they are needed.
 
         `barrier` is the weight of the log barriers that keep an interior-point solver inside the parameter space.
         """
         response = self.records.response
         unclipped = self.row_predictors(coefficients)
         if self.link.is_additive and np.isneginf(unclipped[0] if barrier else unclipped[0][response > 0]).any():
-            size = self.model.dense_size
-            return LikelihoodSums(-np.inf, -np.inf, np.zeros(len(coefficients)), np.zeros((size, size)), 0)
+            return LikelihoodSums(-np.inf, -np.inf, np.zeros(len(coefficients)), 0), HessianWeights({}, (), {})
 
         predictors = self.family.clip(*unclipped)
-        needs_hessian = hessian_mode is not HessianMode.NONE
         log_likelihood, rows, weights = self.derivatives(unclipped, predictors, kind, barrier, needs_hessian)
         value = float(self.apply_weights(rows.log_probability).sum()) if barrier else log_likelihood
         gradient = np.concatenate(
@@ -116,11 +100,20 @@ class LikelihoodBlock:
         )
         is_unbounded = self.family.unbounded_rows(response, *predictors)
         unbounded_rows = 0 if is_unbounded is None else int(is_unbounded.sum())
-        if not needs_hessian:
-            return LikelihoodSums(log_likelihood, value, gradient, np.zeros((0, 0)), unbounded_rows)
-        sparse_hessian = self.cross_products.sparse_blocks(weights) if hessian_mode is HessianMode.ALL else None
-        hessian = self.cross_products.dense_half(weights)
-        return LikelihoodSums(log_likelihood, value, gradient, hessian, unbounded_rows, sparse_hessian)
+        return LikelihoodSums(log_likelihood, value, gradient, unbounded_rows), weights
+
+    def sums(self, coefficients: Array, kind: InformationKind, barrier: float) -> LikelihoodSums:
+        """Return the block's log-likelihood and its gradient."""
+        sums, _ = self.sums_and_weights(coefficients, kind, barrier, needs_hessian=False)
+        return sums
+
+    def sums_with_information(
+        self, coefficients: Array, kind: InformationKind, barrier: float, columns: JointColumns, has_sparse_rows: bool
+    ) -> tuple[LikelihoodSums, Array, SparseBlocks | None]:
+        """Return `sums`, a matrix H such that the dense Hessian is H + H', and the sparse rows of the information."""
+        sums, weights = self.sums_and_weights(coefficients, kind, barrier, needs_hessian=True)
+        sparse_blocks = self.cross_products.sparse_blocks(weights.negated()) if has_sparse_rows else None
+        return sums, self.cross_products.dense_half(weights, columns), sparse_blocks
 
     def derivatives(
         self,
@@ -158,19 +151,14 @@ class LikelihoodBlock:
         rows = self.process.derivatives(kind, unclipped, predictors).by_row
         return self.link.apply_chain_rule(rows, self.link_slope(predictors), is_observed=False).score
 
-    def score_products(self, coefficients: Array, kind: InformationKind) -> tuple[Array, SparseBlocks | None]:
-        """Return the sum of the outer products of the units' scores, which is the meat of the sandwich estimator.
-
-        Its dense part is M + M' for the matrix M that comes first. Its sparse rows come second.
-        """
+    def score_product_weights(self, coefficients: Array, kind: InformationKind) -> HessianWeights:
+        """Return the W for which X'WX is the sum of the outer products of the units' scores."""
         score = self.scores(coefficients, kind)
         pairs = list(combinations_with_replacement(range(len(score)), 2))
-        if self.records.policy is None:
-            by_row = {(j, k): self.apply_weights(score[j] * score[k]) for j, k in pairs}
-            weights = HessianWeights(by_row, shares=(), by_policy={})
-        else:
-            weights = HessianWeights(by_row={}, shares=score, by_policy=dict.fromkeys(pairs, np.ones(1)))
-        return self.cross_products.dense_half(weights), self.cross_products.sparse_blocks(weights)
+        if self.records.policy is not None:
+            return HessianWeights(by_row={}, shares=score, by_policy=dict.fromkeys(pairs, np.ones(1)))
+        by_row = {(j, k): self.apply_weights(score[j] * score[k]) for j, k in pairs}
+        return HessianWeights(by_row, shares=(), by_policy={})
 
     def link_slope(self, predictors: list[Array]) -> Any:
         """Return the derivative of each row's log mean with respect to its linear predictor."""

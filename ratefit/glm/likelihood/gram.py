@@ -9,8 +9,11 @@ import numpy as np
 from ratefit.arrays import Array, scale_rows
 from ratefit.data.records import Records
 from ratefit.design.matrix import Design
+from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.likelihood.risk_process import PredictorHessian
 from ratefit.glm.linalg.schur import SparseBlocks
+
+_SLICE_CELLS = 4_000_000  # the most entries of a sparse product that are made dense at once
 
 
 class HessianWeights(NamedTuple):
@@ -27,28 +30,37 @@ class HessianWeights(NamedTuple):
     shares: Sequence[Array]
     by_policy: PredictorHessian
 
+    def negated(self) -> "HessianWeights":
+        """Return the weights of minus the matrix."""
+        by_row = {pair: -values for pair, values in self.by_row.items()}
+        return HessianWeights(by_row, self.shares, {pair: -values for pair, values in self.by_policy.items()})
+
+    def of_pair(self, j: int, k: int) -> Array | None:
+        """Return `by_row` for two predictors in either order, or None if it is 0."""
+        return self.by_row.get((min(j, k), max(j, k)))
+
 
 class CrossProducts:
-    """The products X'WX for one block's designs. `slices` are each predictor's rows of the dense result."""
+    """The products X'WX for one block's designs."""
 
-    def __init__(self, records: Records, designs: Sequence[Design], slices: Sequence[slice]) -> None:
+    def __init__(self, records: Records, designs: Sequence[Design]) -> None:
         self._records = records
         self._designs = designs
-        self._slices = slices
 
-    def dense_half(self, weights: HessianWeights) -> Array:
-        """Return a matrix H such that X'WX = H + H', for the dense columns.
+    def dense_half(self, weights: HessianWeights, columns: JointColumns) -> Array:
+        """Return a matrix H such that X'WX = H + H', for the joint columns.
 
         The caller adds the transpose once, after it has summed H over all the blocks.
         """
-        slices, designs = self._slices, self._designs
-        matrix = np.zeros((slices[-1].stop, slices[-1].stop))
+        slices, designs = columns.slices, self.joint_designs(columns)
+        matrix = np.zeros((columns.size, columns.size))
         for (j, k), row_weights in weights.by_row.items():
             designs[j].write_cross_product(matrix[slices[j], slices[k]], row_weights, designs[k])
         if weights.by_policy:
             pooled = [self._sum_by_policy(weights, j, design) for j, design in enumerate(self._dense_columns)]
             for (j, k), policy_weights in weights.by_policy.items():
-                product = self._policy_product(pooled[j], policy_weights, pooled[k]).toarray()
+                product = _in_joint_columns(self._policy_product(pooled[j], policy_weights, pooled[k]), columns, k)
+                product = columns.combinations(j).T @ product
                 matrix[slices[j], slices[k]] += product / 2 if j == k else product
         return matrix
 
@@ -56,28 +68,77 @@ class CrossProducts:
         """Return the rows of X'WX that belong to sparse effects, or None if the model has none."""
         if not self._has_sparse_effects:
             return None
+        return SparseBlocks(self._sparse_rows(weights, self._dense_columns), self.sparse_diagonal_block(weights))
+
+    def sparse_diagonal_block(self, weights: HessianWeights) -> Any:
+        """Return the rows and the columns of X'WX that belong to sparse effects."""
+        return self._sparse_rows(weights, self._sparse_columns)
+
+    def _sparse_rows(self, weights: HessianWeights, right_designs: list[Any]) -> Any:
         from scipy.sparse import block_array
 
-        def sparse_rows(right_designs: list[Any]) -> Any:
-            blocks = [
-                [self.sparse_product(weights, j, left, k, right) for k, right in enumerate(right_designs)]
-                for j, left in enumerate(self._sparse_columns)
-            ]
-            return blocks[0][0] if len(blocks) == 1 else block_array(blocks).tocsr()
+        blocks = [
+            [self.sparse_product(weights, j, left, k, right) for k, right in enumerate(right_designs)]
+            for j, left in enumerate(self._sparse_columns)
+        ]
+        return blocks[0][0] if len(blocks) == 1 else block_array(blocks).tocsr()
 
-        return SparseBlocks(sparse_rows(self._dense_columns), sparse_rows(self._sparse_columns))
-
-    def with_new_design(self, weights: HessianWeights, k: int, new_design: Design) -> Array:
-        """Return X'WZ, where Z is a further design for predictor k. It has a row for each coefficient of the model."""
-        blocks = []
+    def joint_with_levels(self, weights: HessianWeights, columns: JointColumns, k: int, part: slice) -> Array:
+        """Return X'WX in single precision, with rows for some of predictor k's joint columns and sparse columns."""
+        ends = np.cumsum([0, *(design.is_sparse.sum() for design in self._designs)])
+        matrix = np.zeros((part.stop - part.start, ends[-1]), dtype=np.float32)
+        joint_design = self._designs[k].with_bases(columns.bases_of_predictor(k))
+        joint_design = joint_design.take(np.flatnonzero(~joint_design.is_sparse)[part])
         for j, design in enumerate(self._designs):
-            if weights.by_policy or design.is_sparse.any():
-                product = self.sparse_product(weights, j, self._all_columns[j], k, new_design.to_sparse())
-                blocks.append(product.toarray())
+            block, row_weights = matrix[:, ends[j] : ends[j + 1]], weights.of_pair(j, k)
+            if weights.by_policy and block.size:
+                full = self.sparse_product(weights, j, self._sparse_columns[j], k, self._dense_columns[k])
+                block[:] = _in_joint_columns(full, columns, k)[:, part].T
+            elif row_weights is not None and block.size:
+                levels = design.take(np.flatnonzero(design.is_sparse))
+                joint_design.write_cross_product(block, row_weights.astype(np.float32), levels)
+        return matrix
+
+    def diagonal_blocks(self, weights: HessianWeights, j: int, effects: Sequence[Array]) -> list[Array]:
+        """Return the blocks on the diagonal of X'WX for some tables of predictor j, each given by its columns."""
+        design = self._designs[j]
+        diagonal = design.rmatvec(weights.by_row.get((j, j), np.zeros(len(self._records))))
+        blocks = [np.diag(diagonal[effect]) for effect in effects]
+        if (j, j) in weights.by_policy:
+            pooled = self._sum_by_policy(weights, j, self._dense_columns[j]).tocsc()
+            dense_position = np.cumsum(~design.is_sparse) - 1
+            for block, effect in zip(blocks, effects, strict=True):
+                part = pooled[:, dense_position[effect]].tocsr()
+                block += self._policy_product(part, weights.by_policy[j, j], part).toarray()
+        return blocks
+
+    def with_new_design(
+        self,
+        weights: HessianWeights,
+        k: int,
+        new_design: Design,
+        joint_designs: Sequence[Design],
+        columns: JointColumns,
+    ) -> tuple[Array, Array]:
+        """Return X'WZ, where Z is a further design for predictor k: its rows for the joint and the sparse columns."""
+        joint_rows, sparse_rows = [], []
+        for j, design in enumerate(joint_designs):
+            if weights.by_policy:
+                new_columns = new_design.to_sparse()
+                full = self.sparse_product(weights, j, self._dense_columns[j], k, new_columns).toarray()
+                joint_rows.append(columns.combinations(j).T @ full)
+                sparse_rows.append(self.sparse_product(weights, j, self._sparse_columns[j], k, new_columns).toarray())
             else:
-                row_weights = weights.by_row.get((min(j, k), max(j, k)), np.zeros(len(self._records)))
-                blocks.append(design.cross_product(row_weights, new_design))
-        return np.vstack(blocks)
+                row_weights = weights.of_pair(j, k)
+                if row_weights is None:
+                    row_weights = np.zeros(len(self._records))
+                joint_rows.append(design.cross_product(row_weights, new_design))
+                sparse_rows.append(design.take(np.flatnonzero(design.is_sparse)).cross_product(row_weights, new_design))
+        return np.vstack(joint_rows), np.vstack(sparse_rows)
+
+    def joint_designs(self, columns: JointColumns) -> list[Design]:
+        """Return each predictor's design with its joint columns in place of its dense ones."""
+        return [design.with_bases(columns.bases_of_predictor(j)) for j, design in enumerate(self._designs)]
 
     def sparse_product(self, weights: HessianWeights, j: int, left: Any, k: int, right: Any) -> Any:
         """Return left' W right as a sparse matrix, where `left` and `right` are CSR designs of predictors j and k."""
@@ -117,13 +178,7 @@ class CrossProducts:
     def _has_sparse_effects(self) -> bool:
         return any(design.is_sparse.any() for design in self._designs)
 
-    # Each predictor's design in CSR format: all of it, its dense effects, and its sparse effects.
-
-    @cached_property
-    def _all_columns(self) -> list[Any]:
-        if not self._has_sparse_effects:
-            return self._dense_columns
-        return [design.to_sparse() for design in self._designs]
+    # Each predictor's design in CSR format: its dense effects, and its sparse effects.
 
     @cached_property
     def _dense_columns(self) -> list[Any]:
@@ -132,3 +187,13 @@ class CrossProducts:
     @cached_property
     def _sparse_columns(self) -> list[Any]:
         return [design.to_sparse(is_sparse=True) for design in self._designs]
+
+
+def _in_joint_columns(product: Any, columns: JointColumns, predictor: int) -> Array:
+    """Return a sparse matrix of a predictor's dense columns as an array of its joint columns."""
+    if not columns.is_reduced:
+        return np.asarray(product.toarray())
+    combinations, by_row = columns.combinations(predictor), product.tocsr()
+    step = max(_SLICE_CELLS // by_row.shape[1], 1)
+    parts = (by_row[start : start + step].toarray() for start in range(0, by_row.shape[0], step))
+    return np.vstack([combinations.premultiplied_by(part) for part in parts])

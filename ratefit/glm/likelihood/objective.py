@@ -1,26 +1,33 @@
 """The objective: a model's penalised log-likelihood on a dataset, with its gradient and Hessian.
 
-Both classes are immutable. They know nothing of tolerances, caches or the size of the book, which are in `optimise/`.
+Both classes are immutable. They know nothing of tolerances, caches or the number of records, which are in `optimise/`.
 They work on the scaled coefficients of `scaling.py`, and not on those that users see.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
-from ratefit.glm.likelihood.block import HessianMode, LikelihoodBlock, LikelihoodSums
+from ratefit.glm.likelihood.block import LikelihoodBlock, LikelihoodSums
+from ratefit.glm.likelihood.elimination import Elimination
+from ratefit.glm.likelihood.gram_passes import GramPasses, WeightedBlock
 from ratefit.glm.likelihood.information import InformationKind, observed
+from ratefit.glm.likelihood.information_matrix import InformationMatrix
+from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.likelihood.penalty import PenalisedEffect, Penalty, VariancesByEffect, find_penalised_effects
+from ratefit.glm.likelihood.reduction import Reduction, choose_reduction
 from ratefit.glm.likelihood.reparameterisation import Reparameterisation
 from ratefit.glm.likelihood.scaling import CoefficientScaling
-from ratefit.glm.linalg.memo import Memo
-from ratefit.glm.linalg.schur import SchurComplement, SparseInformation
+from ratefit.glm.linalg.schur import SparseBlocks
 from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
+
+_WIDE_COEFFICIENTS = 1000  # a model with more dense coefficients than this has its curves and tables reduced
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +54,37 @@ class Likelihood:
     def penalised_effects(self) -> list[PenalisedEffect]:
         return find_penalised_effects(self.model.layouts, self.estimable)
 
-    def sums(self, coefficients: Array, kind: InformationKind, barrier: float, mode: HessianMode) -> LikelihoodSums:
-        """Return the value and its derivatives with respect to all the coefficients, by one pass over the records."""
-        sums = self.blocks.total(LikelihoodBlock.sums, coefficients, kind, barrier, mode)
-        return sums._replace(hessian=sums.hessian + sums.hessian.T)
+    @cached_property
+    def reducible_effects(self) -> list[PenalisedEffect]:
+        """The effects whose rank is reduced, of which there are some only in a wide model."""
+        is_wide = self.model.dense_size > _WIDE_COEFFICIENTS and not self.model.has_edges
+        return [effect for effect in self.penalised_effects if effect.is_reducible and is_wide]
+
+    @cached_property
+    def no_reduction(self) -> Reduction:
+        return Reduction(JointColumns(self.model), {})
+
+    def sums(self, coefficients: Array, kind: InformationKind, barrier: float) -> LikelihoodSums:
+        """Return the value and the gradient with respect to all the coefficients, by one pass over the records."""
+        return self.blocks.total(LikelihoodBlock.sums, coefficients, kind, barrier)
 
 
-class _PenalisedHessian(NamedTuple):
-    """The objective's Hessian in the dense free coordinates, with any sparse effects eliminated by `schur`."""
+class Expansion(NamedTuple):
+    """The likelihood's value and gradient, with its information. That is None wherever they are not finite."""
 
-    matrix: Array
-    schur: SchurComplement | None
-    is_finite: bool
+    sums: LikelihoodSums
+    information: InformationMatrix | None
+
+
+class ObjectiveSums(NamedTuple):
+    """The penalised log-likelihood, and its derivatives."""
+
+    log_likelihood: float  # less the penalty
+    value: float  # the function that is maximised: `log_likelihood`, plus the barrier if there is one
+    gradient: Array  # in the free coordinates
+    unbounded_rows: int  # the number of records at which the likelihood is growing without bound
+    hessian: Array  # in the retained coordinates
+    elimination: Elimination | None  # of all the other coordinates; None where the value is minus infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +104,13 @@ class Objective:
 
     @classmethod
     def from_likelihood(cls, likelihood: Likelihood, variance_components: VariancesByEffect) -> "Objective":
-        """Return the objective over all estimable coefficients. A variance that is not given has its starting value."""
-        variances = {
-            effect.key: variance_components.get(effect.key) or effect.starting_variances
-            for effect in likelihood.penalised_effects
-        }
+        """Return the objective over all estimable coefficients.
+
+        A variance that is not given has its starting value. A reduced effect starts flat, where its rank is lowest.
+        """
+        starts = {effect.key: effect.starting_variances for effect in likelihood.penalised_effects}
+        starts |= {effect.key: effect.flat_variances for effect in likelihood.reducible_effects}
+        variances = {key: variance_components.get(key) or start for key, start in starts.items()}
         penalty = Penalty(likelihood.penalised_effects, variances, len(likelihood.estimable))
         return cls(likelihood, likelihood.estimable, variances, penalty)
 
@@ -133,41 +161,87 @@ class Objective:
         return self.model.signature, tuple(self.variance_components.values())
 
     @property
-    def hessian_mode(self) -> HessianMode:
-        return HessianMode.ALL if (self.free & self.model.is_sparse).any() else HessianMode.DENSE
+    def has_free_sparse_effects(self) -> bool:
+        return bool((self.free & self.model.is_sparse).any())
 
-    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> LikelihoodSums:
-        """Return the exact value, gradient and Hessian."""
-        sums = self.likelihood.sums(coefficients, kind, self.barrier, self.hessian_mode)
-        return self.with_penalty(sums, coefficients, Memo())
+    @property
+    def is_reduced(self) -> bool:
+        """Whether its information has the reduced form of `reduction.py`, which a `basis` rules out."""
+        return bool(self.likelihood.reducible_effects) and self.basis is None
 
-    def with_penalty(
-        self, sums: LikelihoodSums, coefficients: Array, memo: Memo, approximate_schur: bool = False
-    ) -> LikelihoodSums:
-        """Return the objective's sums from the likelihood's. The value is minus infinity if any of them is not finite.
+    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> ObjectiveSums:
+        """Return the value, the gradient and the Hessian."""
+        return self.with_penalty(self.expand(coefficients, kind), coefficients)
 
-        `memo` holds what has been derived from the same Hessian of the likelihood.
-        """
+    def expand(self, coefficients: Array, kind: InformationKind) -> Expansion:
+        """Return the likelihood's value, gradient and information, with no penalty."""
+        if self.is_reduced:
+            return self._expand_reduced(coefficients, kind)
+        reduction = self.likelihood.no_reduction
+        sums, half_hessian, sparse_blocks = self.blocks.total(
+            LikelihoodBlock.sums_with_information,
+            coefficients,
+            kind,
+            self.barrier,
+            reduction.columns,
+            self.has_free_sparse_effects,
+        )
+        return self._expansion(sums, -(half_hessian + half_hessian.T), sparse_blocks, reduction)
+
+    def _expand_reduced(self, coefficients: Array, kind: InformationKind) -> Expansion:
+        """Return the expansion under the reduction that suits this point and these variances."""
+        sums_and_blocks = self.blocks.map(_sums_and_weighted_block, coefficients, kind)
+        sums = sums_and_blocks.total(itemgetter(0))
+        passes = GramPasses(self.model, sums_and_blocks.map(itemgetter(1)))
+        effects = self.likelihood.reducible_effects
+        effect_blocks = passes.effect_blocks(effects)
+        if not (np.isfinite(sums.value) and all(np.isfinite(block).all() for block, _ in effect_blocks)):
+            return Expansion(sums, None)
+        reduction = choose_reduction(self.model, effects, effect_blocks, self.variance_components, self.free)
+        sparse_blocks = passes.sparse_blocks(reduction.columns) if self.has_free_sparse_effects else None
+        return self._expansion(sums, passes.joint_block(reduction.columns), sparse_blocks, reduction)
+
+    def _expansion(
+        self, sums: LikelihoodSums, joint: Array, sparse_blocks: SparseBlocks | None, reduction: Reduction
+    ) -> Expansion:
+        if not (np.isfinite(sums.value) and np.isfinite(joint).all()):
+            return Expansion(sums, None)
+        is_sparse = self.model.is_sparse
+        return Expansion(sums, InformationMatrix(joint, sparse_blocks, reduction, self.penalised_effects, is_sparse))
+
+    def with_penalty(self, expansion: Expansion, coefficients: Array, approximate_schur: bool = False) -> ObjectiveSums:
+        """Return the objective's sums from the likelihood's, with a value of minus infinity if any is not finite."""
+        sums, information = expansion
         reparameterisation = self.reparameterisation
         coordinates = reparameterisation.to_prior_coordinates(coefficients)
         penalty_gradient = self.penalty.gradient(coordinates)
         penalty_value = float(penalty_gradient @ coordinates) / 2
         log_likelihood = sums.log_likelihood - penalty_value
-        gradient = reparameterisation.gradient_to_free(sums.gradient, penalty_gradient)
-        if not (np.isfinite(sums.value) and np.isfinite(gradient).all()):
-            size = reparameterisation.dense_size
-            return LikelihoodSums(log_likelihood, -np.inf, gradient, np.zeros((size, size)), 0)
+        gradient = reparameterisation.gradient_to_prior_coordinates(sums.gradient) - penalty_gradient
+        gradient = reparameterisation.to_free(gradient)
+        hessian = None
+        if information and np.isfinite(sums.value) and np.isfinite(gradient).all():
+            basis_key = None if self.basis is None else self.basis.tobytes()
+            key = (tuple(self.variance_components.values()), self.free.tobytes(), basis_key, approximate_schur)
+            hessian = information.memo.get_or_compute(
+                "penalised Hessian", key, lambda: self._hessian(information, approximate_schur)
+            )
+        if hessian is None:
+            return ObjectiveSums(log_likelihood, -np.inf, gradient, 0, np.zeros((0, 0)), None)
+        return ObjectiveSums(log_likelihood, sums.value - penalty_value, gradient, sums.unbounded_rows, *hessian)
 
-        basis_key = None if self.basis is None else self.basis.tobytes()
-        key = (tuple(self.variance_components.values()), self.free.tobytes(), basis_key, approximate_schur)
-        hessian = memo.get_or_compute("penalised Hessian", key, lambda: self._hessian(sums, memo, approximate_schur))
-        value = sums.value - penalty_value if hessian.is_finite else -np.inf
-        return LikelihoodSums(log_likelihood, value, gradient, hessian.matrix, sums.unbounded_rows, hessian.schur)
+    def distance(self, change: Array, information: InformationMatrix) -> float:
+        """Return how far a change in the coefficients takes them from where some information was computed.
 
-    def information_in_prior_coordinates(self, sums: LikelihoodSums, memo: Memo) -> Array:
-        """Return the dense information matrix of the likelihood's sums, in the coordinates of the priors."""
-        transform = self.reparameterisation.information_to_prior_coordinates
-        return memo.get_or_compute("information in prior coordinates", None, lambda: transform(-sums.hessian))
+        That is the largest change. A reduced model has thousands of nearly empty levels, whose information hardly
+        matters beside their prior's. So there each penalised level's change is multiplied by its credibility.
+        """
+        sizes = np.abs(change)
+        for effect in self.penalised_effects if self.is_reduced else ():
+            variance = effect.between_level_variance(self.variance_components[effect.key])
+            signal_to_noise = variance * np.abs(information.diagonal[effect.columns])
+            sizes[effect.columns] *= signal_to_noise / (1 + signal_to_noise)
+        return float(sizes.max(initial=0))
 
     def penalty_value(self, coefficients: Array) -> float:
         """Return a'Sa / 2, which the penalty takes from the log-likelihood."""
@@ -186,19 +260,20 @@ class Objective:
             return coefficients
         return self.reparameterisation.from_prior_coordinates(np.where(is_held, 0.0, coordinates))
 
-    def _hessian(self, sums: LikelihoodSums, memo: Memo, approximate_schur: bool) -> _PenalisedHessian:
-        """Return -(A - B D^-1 B' + S) in the free coordinates, in the notation of `linalg/schur.py`.
+    def _hessian(self, information: InformationMatrix, approximate_schur: bool) -> tuple[Array, Elimination] | None:
+        """Return the Hessian of the retained coordinates with its elimination, or None if there is no finite one."""
+        try:
+            elimination = Elimination(information, self.penalty, self.reparameterisation)
+        except np.linalg.LinAlgError:
+            return None
+        hessian = elimination.retained_matrix(elimination.joint_information(information, approximate_schur))
+        hessian *= -1
+        return (hessian, elimination) if np.isfinite(hessian).all() else None
 
-        S is the penalty matrix of the dense coefficients.
-        """
-        reparameterisation = self.reparameterisation
-        information = self.information_in_prior_coordinates(sums, memo)
-        is_free_sparse = reparameterisation.is_free_sparse
-        schur = None
-        if is_free_sparse.any():
-            sparse = SparseInformation.from_hessian(sums.sparse_hessian, self.model.is_sparse, is_free_sparse, memo)
-            schur = sparse.eliminate(self.penalty.sparse_variances[is_free_sparse], memo)
-            schur_term = schur.approximate_schur_term if approximate_schur else schur.schur_term
-            information = information - reparameterisation.information_to_prior_coordinates(schur_term)
-        hessian = -reparameterisation.restrict_to_free(information, self.penalty)
-        return _PenalisedHessian(hessian, schur, bool(np.isfinite(hessian).all()))
+
+def _sums_and_weighted_block(
+    block: LikelihoodBlock, coefficients: Array, kind: InformationKind
+) -> tuple[LikelihoodSums, WeightedBlock]:
+    """Return a block's value and gradient, and the block with the weights of its information."""
+    sums, weights = block.sums_and_weights(coefficients, kind, barrier=0.0, needs_hessian=True)
+    return sums, WeightedBlock(block, weights.negated())

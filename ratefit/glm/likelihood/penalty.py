@@ -12,6 +12,7 @@ import numpy as np
 
 from ratefit.arrays import Array, principal_submatrix
 from ratefit.design.layout import Layout
+from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.terms.prior import Prior
 
 EffectKey = tuple[str, str, int]  # a penalised effect's parameter, its term, and its position among that term's effects
@@ -39,6 +40,7 @@ class PenalisedEffect(NamedTuple):
     prior: Prior
     columns: Array
     is_sparse: bool = False
+    is_reducible: bool = False  # a wide model crosses only its leading directions with the other effects
 
     @property
     def parameter_and_term(self) -> tuple[str, str]:
@@ -57,13 +59,25 @@ class PenalisedEffect(NamedTuple):
         matrices = [term for term in terms if term.ndim == 2]
         return np.asarray(sum(matrices, np.diag(diagonal)) if matrices else diagonal)
 
+    def component_scales(self, estimate: VarianceComponents) -> list[float]:
+        """Return the variance between levels that each of `components` gives, at a variance of 1."""
+        jumps = self.components(estimate)[len(self.prior.components) :]
+        return [*self.prior.component_scales, *map(self.prior.between_level_variance, jumps)]
+
+    def between_level_variance(self, estimate: VarianceComponents) -> float:
+        return float(np.dot(estimate.variances, self.component_scales(estimate)))
+
     @property
     def starting_variances(self) -> VarianceComponents:
         """The variances that the config fixes, or else those from which REML starts."""
         if self.prior.variances:
             return VarianceComponents(self.prior.variances)
-        scales = (self.prior.between_level_variance(component) or 1.0 for component in self.prior.components)
-        return VarianceComponents(tuple(_STARTING_VARIANCE / scale for scale in scales))
+        return VarianceComponents(tuple(_STARTING_VARIANCE / (scale or 1.0) for scale in self.prior.component_scales))
+
+    @property
+    def flat_variances(self) -> VarianceComponents:
+        """The variances that the config fixes, or else 0 for each component."""
+        return VarianceComponents(self.prior.variances or (0.0,) * len(self.prior.components))
 
 
 def find_penalised_effects(layouts: Mapping[str, Layout], free: Array) -> list[PenalisedEffect]:
@@ -76,7 +90,7 @@ def find_penalised_effects(layouts: Mapping[str, Layout], free: Array) -> list[P
             if effect.prior and free[columns].any():
                 position = sum(earlier.parameter_and_term == (parameter, effect.name) for earlier in effects)
                 key = (parameter, effect.name, position)
-                effects.append(PenalisedEffect(key, effect.prior, columns, effect.is_sparse))
+                effects.append(PenalisedEffect(key, effect.prior, columns, effect.is_sparse, effect.is_reducible))
         start += layout.size
     return effects
 
@@ -100,32 +114,17 @@ class Penalty:
         self.is_held_at_zero = np.zeros(size, dtype=bool)
         self.sparse_variances = np.zeros(size)  # the prior variance of each sparse coordinate
         self.log_determinant = 0.0  # of the prior covariance of the dense coordinates whose variance is above 0
-        self._sparse_keys = {effect.key for effect in effects if effect.is_sparse}
         for effect in effects:
             self._add_effect(effect, variance_components[effect.key])
 
     def _add_effect(self, effect: PenalisedEffect, estimate: VarianceComponents) -> None:
-        """Add the effect's block of S: its prior precision, given that the active constraints hold."""
-        covariance = effect.covariance(estimate)
-        has_variance = diagonal_of(covariance) > 0
-        is_unconstrained = ~np.isin(np.flatnonzero(has_variance), estimate.active_set)
-        if covariance.ndim == 1:
-            precision = 1 / covariance[has_variance][is_unconstrained]
-            log_pivots = np.log(covariance[has_variance])
-        else:
-            cholesky_factor = np.linalg.cholesky(covariance[np.ix_(has_variance, has_variance)])
-            inverse_factor = np.linalg.inv(cholesky_factor)[:, is_unconstrained]
-            precision = inverse_factor.T @ inverse_factor
-            log_pivots = 2 * np.log(np.diag(cholesky_factor))
-
-        free_columns = effect.columns[has_variance][is_unconstrained]
-        self.blocks[effect.key] = PenaltyBlock(free_columns, precision)
-        self.is_held_at_zero[effect.columns] = True
-        self.is_held_at_zero[free_columns] = False
+        is_free, precision, log_determinant = _prior_precision(effect, estimate)
+        self.blocks[effect.key] = PenaltyBlock(effect.columns[is_free], precision)
+        self.is_held_at_zero[effect.columns] = ~is_free
         if effect.is_sparse:
-            self.sparse_variances[effect.columns] = covariance
+            self.sparse_variances[effect.columns] = effect.covariance(estimate)
         else:
-            self.log_determinant += float(log_pivots.sum())
+            self.log_determinant += log_determinant
 
     def gradient(self, coordinates: Array) -> Array:
         """Return S a, the gradient of the penalty."""
@@ -135,16 +134,47 @@ class Penalty:
         return result
 
     def add_to(self, matrix: Array, row_by_coordinate: Array) -> None:
-        """Add the dense effects' part of S to a matrix, in place. A coordinate with no row there has the row -1."""
-        for key, (columns, precision) in self.blocks.items():
-            if key in self._sparse_keys:
-                continue
+        """Add S to a matrix in place, leaving out each coordinate whose row there is given as -1."""
+        for columns, precision in self.blocks.values():
             has_row = row_by_coordinate[columns] >= 0
+            if not has_row.any():
+                continue
             rows = row_by_coordinate[columns][has_row]
             if precision.ndim == 1:
                 matrix[rows, rows] += precision[has_row]
             else:
                 matrix[np.ix_(rows, rows)] += principal_submatrix(precision, has_row)
+
+
+def _prior_precision(effect: PenalisedEffect, estimate: VarianceComponents) -> tuple[Array, Array, float]:
+    """Return which of an effect's coordinates are free, their block of S, and the log-determinant of their prior.
+
+    The block is the prior precision given that the active constraints hold.
+    """
+    covariance = effect.covariance(estimate)
+    has_variance = diagonal_of(covariance) > 0
+    is_free = has_variance.copy()
+    is_free[list(estimate.active_set)] = False
+    if covariance.ndim == 1:
+        return is_free, 1 / covariance[is_free], float(np.log(covariance[has_variance]).sum())
+    factor = Cholesky(principal_submatrix(covariance, has_variance))
+    return is_free, principal_submatrix(factor.inverse(), is_free[has_variance]), factor.log_determinant
+
+
+def std_error_of_first_variance(prior: Prior, marginal_information: Array) -> float:
+    """Return sqrt(2 / tr(CMCM)) for the first component C, but no more than a variance of 1 between levels.
+
+    The marginal information M may be given by its diagonal alone, if C is.
+    """
+    component = prior.components[0]
+    product = matrix_times(component, marginal_information)
+    trace = float((product * product.T).sum())
+    return float(np.sqrt(2 / max(trace, 2 * prior.component_scales[0] ** 2, 1e-12)))
+
+
+def as_matrix(matrix: Array) -> Array:
+    """Return a matrix in full, which may be given by its diagonal alone."""
+    return np.diag(matrix) if matrix.ndim == 1 else matrix
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -12,6 +12,7 @@ from ratefit.data.records import Records
 from ratefit.design.effect import Effect
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import ColumnScaling, Design
+from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.linalg.null_space import independent_columns
 from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
@@ -66,17 +67,18 @@ class CoefficientScaling:
         parts[0] *= 1.0 if in_rate_units else self.rate_unit
         return np.concatenate(parts)
 
-    def unscale_covariance(self, scaled: Array) -> Array:
-        """Return the covariance of the dense coefficients that users see, from that of the scaled ones."""
-        dense_columns = [
-            columns._replace(scaling=columns.scaling.take(~layout.is_sparse))
-            for columns, layout in zip(self.columns, self.model.layouts.values(), strict=True)
-        ]
-        pairs = list(zip(self.model.dense_slices, dense_columns, strict=True))
-        for _ in ("rows", "columns"):
-            mean_part, *other_parts = (columns.unscale(scaled[part]) for part, columns in pairs)
-            scaled = np.concatenate([mean_part * self.rate_unit, *other_parts]).T
-        return np.asarray((scaled + scaled.T) / 2)
+    def unscale_covariance(self, scaled: Array, joint: JointColumns) -> Array:
+        """Return the covariance of the joint columns' coefficients that users see, from that of the scaled ones."""
+        centre, scale = np.zeros(joint.size), np.ones(joint.size)
+        rows = joint.column_by_coefficient[joint.is_whole]
+        centre[rows] = np.concatenate([columns.scaling.centre for columns in self.columns])[joint.is_whole]
+        scale[rows] = np.concatenate([columns.scaling.scale for columns in self.columns])[joint.is_whole]
+        unit = np.where(np.arange(joint.size) < joint.slices[0].stop, self.rate_unit, 1.0)
+        result = scaled * np.outer(unit / scale, unit / scale)
+        for part in joint.slices:
+            result[part.start] -= centre[part] @ result[part]
+            result[:, part.start] -= result[:, part] @ centre[part]
+        return np.asarray((result + result.T) / 2)
 
     def unscale_gradient(self, scaled: Array) -> Array:
         """Return a gradient with respect to the coefficients that users see, from one for the scaled coefficients."""

@@ -1,7 +1,5 @@
 """The Cholesky factorisation M = L L' of a positive definite matrix."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ratefit.arrays import Array
@@ -45,10 +43,38 @@ class Cholesky:
         solution, _status = dtrtrs(self.lower, vectors, lower=1, trans=int(back))
         return np.asarray(solution)
 
-    @cached_property
-    def inverse_diagonal(self) -> Array:
-        """The diagonal of M^-1, which is the sum of squares of each column of L^-1."""
-        from scipy.linalg.lapack import dtrtri
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.factor_diagonal).sum())
 
-        inverse_factor, _status = dtrtri(self.lower, lower=1)
-        return np.asarray(np.einsum("ij,ij->j", inverse_factor, inverse_factor))
+    def inverse(self) -> Array:
+        """Return M^-1."""
+        if self._small_matrix is not None:
+            return np.linalg.inv(self._small_matrix)
+        from scipy.linalg.lapack import dpotri
+
+        lower_triangle, _status = dpotri(self.lower, lower=1)
+        inverse = lower_triangle + lower_triangle.T
+        np.fill_diagonal(inverse, np.diag(lower_triangle))
+        return np.asarray(inverse)
+
+
+def pivoted_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """Return an order of the rows of a positive semi-definite matrix M, and L such that M[order, order] = L L'.
+
+    L is 0 above its diagonal, and has as many columns as M has rank. The method is LAPACK's complete pivoting.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    # At a unit diagonal, the rank does not depend on the units of the rows.
+    std_dev = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    divisor = np.where(std_dev > 0, std_dev, np.inf)
+    factor, pivots, rank, _status = dpstrf((matrix / divisor / divisor[:, None]).T, lower=1, overwrite_a=1)
+    order = pivots - 1
+    return order, np.tril(factor[:, :rank]) * std_dev[order, None]
+
+
+def pivoted_root(matrix: Array) -> Array:
+    """Return a matrix F such that FF' is this positive semi-definite matrix."""
+    order, lower = pivoted_cholesky(matrix)
+    return np.asarray(lower[np.argsort(order)])

@@ -3,17 +3,16 @@
 A Hessian that is clearly negative definite gets a Cholesky factorisation. Any other gets an eigendecomposition, which
 gives a modified Newton step and the null space.
 
-H is the Hessian and g is the gradient. B and D are blocks of -H, which `schur.py` defines.
+H is the Hessian and g is the gradient.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ratefit.arrays import Array, principal_submatrix
 from ratefit.glm.linalg.cholesky import Cholesky
-from ratefit.glm.linalg.schur import SchurComplement
 
 NULL_EIGENVALUE = 1e-11  # an eigenvalue of the scaled information below this is taken as rounding error
 _NEGLIGIBLE_ENTRY = 1e-9  # of the Hessian or the gradient, in weights of one record
@@ -71,10 +70,6 @@ class HessianFactor:
         """Whether the Hessian is negative definite outside its null space."""
         return self._is_definite or bool((self._spectrum.values > 0).all())
 
-    def reduce_gradient(self, gradient: Array) -> Array:
-        """Return the gradient for the coordinates of the factorised matrix. With no sparse effects it is unchanged."""
-        return gradient
-
     def solve(self, gradient: Array, max_step: float = np.inf) -> Array:
         """Return Newton's step -H^-1 g, modified so that it goes uphill and is not too long.
 
@@ -96,7 +91,7 @@ class HessianFactor:
     def inverse(self) -> Array:
         """Return a generalised inverse of -H, which gives the right variance for every estimable contrast."""
         if self._is_definite:
-            scaled_inverse = np.linalg.inv(self._information)
+            scaled_inverse = self._cholesky.inverse()
         else:
             values, vectors, _ = self._spectrum
             scaled_inverse = (vectors / values) @ vectors.T
@@ -117,12 +112,20 @@ class HessianFactor:
         return result
 
 
-class SchurHessianFactor(HessianFactor):
-    """The factorisation for a model with sparse effects, by block elimination in the notation of `schur.py`.
+class BlockElimination(Protocol):
+    """The elimination of some coordinates from the equations -H x = g, which leaves the retained ones."""
 
-    `hessian` is what is left for the dense coordinates once the sparse effects are eliminated, so the inverse and the
-    null directions are those of the dense coordinates too. A gradient and a step have the sparse coordinates at their
-    end. `jacobian` takes the dense coordinates to the dense coefficients, in which `schur` is written.
+    def reduce(self, gradients: Array) -> Array:
+        """Return the gradient for the retained coordinates, once all the others are at their maximum."""
+
+    def back_substitute(self, gradients: Array, retained: Array) -> Array:
+        """Return x, given its retained coordinates."""
+
+
+class EliminatedHessianFactor(HessianFactor):
+    """The factorisation of what is left of a Hessian after a block elimination.
+
+    The inverse and the null directions are those of the retained coordinates. A gradient and a step have them all.
     """
 
     def __init__(
@@ -131,22 +134,14 @@ class SchurHessianFactor(HessianFactor):
         gradient: Array,
         record_weight: float,
         null_eigenvalue: float,
-        schur: SchurComplement,
-        jacobian: Array,
+        elimination: BlockElimination,
     ) -> None:
-        self._schur = schur
-        self._cross_block = schur.sparse_information.cross_block
-        self._jacobian = jacobian
-        super().__init__(hessian, self.reduce_gradient(gradient), record_weight, null_eigenvalue)
-
-    def reduce_gradient(self, gradient: Array) -> Array:
-        """Return g_dense - B D^-1 g_sparse: the dense gradient once the sparse effects are at their maximum."""
-        dense, sparse = np.split(gradient, [self._jacobian.shape[1]])
-        return np.asarray(dense - self._jacobian.T @ (self._cross_block.T @ self._schur.solve(sparse)))
+        self._elimination = elimination
+        super().__init__(hessian, elimination.reduce(gradient), record_weight, null_eigenvalue)
 
     def solve(self, gradient: Array, max_step: float = np.inf) -> Array:
-        """Return the dense step from the reduced system, and then the sparse step D^-1 (g_sparse - B' dense step)."""
-        dense = super().solve(self.reduce_gradient(gradient), max_step)
-        sparse = self._schur.solve(gradient[len(dense) :] - self._cross_block @ (self._jacobian @ dense))
-        shortening = min(1.0, max_step / max(np.abs(sparse).max(), 1e-300))
-        return np.asarray(np.concatenate([dense, sparse]) * shortening)
+        """Return Newton's step by back substitution, shortened if it would change a coordinate by over `max_step`."""
+        retained = super().solve(self._elimination.reduce(gradient), max_step)
+        step = self._elimination.back_substitute(gradient, retained)
+        longest = np.abs(step).max(initial=0)
+        return np.asarray(step * min(1.0, max(max_step, np.abs(retained).max(initial=0)) / max(longest, 1e-300)))

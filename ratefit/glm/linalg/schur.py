@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, scale_rows
+from ratefit.arrays import Array, scale_rows, to_array
+from ratefit.glm.linalg.cholesky import pivoted_root
 from ratefit.glm.linalg.memo import Memo
 from ratefit.parallel.partitions import parallel_map
 
@@ -27,14 +28,19 @@ _DENSE_SPEEDUP = 40  # a dense matrix product does this many multiplications in 
 _BIN_COUNT = 32
 _MIN_LEVELS_TO_APPROXIMATE = 5000
 _MAX_BIN_SPREAD = 0.25  # a bin is rescaled only if its levels' weights have all changed by the same factor, within this
+_TRACE_PROBES = 32
 _CG_MAX_ITERATIONS = 200
 _CG_TOLERANCE = 1e-6
 
 
 class SparseBlocks(NamedTuple):
-    """The rows of a symmetric matrix that belong to the sparse effects, as two sparse matrices."""
+    """The rows of a symmetric matrix that belong to the sparse effects.
 
-    cross_block: Any  # their entries in the dense columns
+    In a wide model nearly every level meets nearly every joint column, so `cross_block` is then a dense array of single
+    precision. Otherwise both blocks are sparse matrices.
+    """
+
+    cross_block: Any  # their entries in the joint columns
     diagonal_block: Any  # their entries in the sparse columns
 
 
@@ -52,13 +58,12 @@ class SparseInformation:
     `cross_block` is B', with a row for each level. `diagonal_block` is W, which is `diagonal` plus any `coupling`.
     """
 
-    def __init__(self, hessian: SparseBlocks, is_sparse: Array, is_free: Array) -> None:
+    def __init__(self, blocks: SparseBlocks, is_free_level: Array) -> None:
         from scipy.sparse import diags_array
 
-        self.cross_block = -hessian.cross_block
-        self.diagonal_block = -hessian.diagonal_block
-        if not is_free[is_sparse].all():
-            free_levels = np.flatnonzero(is_free[is_sparse])
+        self.cross_block, self.diagonal_block = blocks
+        if not is_free_level.all():
+            free_levels = np.flatnonzero(is_free_level)
             self.cross_block = self.cross_block[free_levels]
             self.diagonal_block = self.diagonal_block[free_levels][:, free_levels]
         self.diagonal = self.diagonal_block.diagonal()
@@ -66,11 +71,13 @@ class SparseInformation:
         self.coupling = coupling if coupling.count_nonzero() else None
         self._last_gram: _BinnedGram | None = None
 
-    @classmethod
-    def from_hessian(cls, hessian: SparseBlocks, is_sparse: Array, is_free: Array, memo: Memo) -> "SparseInformation":
-        """Return the information for the sparse rows of a Hessian, from the memo if it has been made before."""
-        key = is_free[is_sparse].tobytes()
-        return memo.get_or_compute("sparse information", key, lambda: cls(hessian, is_sparse, is_free))
+    def from_dense(self, vectors: Array) -> Array:
+        """Return B'v, for a vector or for each column of a matrix."""
+        return np.asarray(self.cross_block @ vectors.astype(self.cross_block.dtype), dtype=float)
+
+    def to_dense(self, vectors: Array) -> Array:
+        """Return B v, for a vector or for each column of a matrix."""
+        return np.asarray(self.cross_block.T @ vectors.astype(self.cross_block.dtype), dtype=float)
 
     def eliminate(self, variances: Array, memo: Memo) -> "SchurComplement":
         """Return the Schur complement at these prior variances, from the memo if it has been made before."""
@@ -85,12 +92,14 @@ class SparseInformation:
 
     def gram(self, weight: Array) -> Array:
         """Return B diag(weight) B' exactly, for weights of 0 or more."""
+        if not weight.any():
+            return np.zeros((self.cross_block.shape[1],) * 2)
         if self._sparse_product_is_quicker:
             weighted = scale_rows(self.cross_block, np.sqrt(weight))
             return np.asarray((weighted.T.tocsr() @ weighted).toarray())
         if not self._last_gram or not np.array_equal(weight, self._last_gram.weight):
             self._last_gram = self._binned_gram(weight)
-        return np.asarray(self._last_gram.terms.sum(axis=0))
+        return np.asarray(self._last_gram.terms.sum(axis=0), dtype=float)
 
     def approximate_gram(self, weight: Array) -> Array:
         """Return B diag(weight) B' to about four figures, by rescaling each bin's term of the last exact `gram`.
@@ -98,25 +107,29 @@ class SparseInformation:
         That is accurate if the ratio of the new weights to the last is nearly constant within each bin, as it is when
         only a variance component has changed. Otherwise the exact product is returned.
         """
-        if self._last_gram and self.can_approximate:
+        if self._last_gram and self.can_approximate and weight.any():
             last_weight, bins, terms = self._last_gram
             divisor = np.where(last_weight > 0, last_weight, np.nan)
             ratios = [weight[levels] / divisor[levels] for levels in bins]
             if all(np.ptp(ratio) <= _MAX_BIN_SPREAD * ratio.mean() for ratio in ratios):
                 contributions = [last_weight[levels] * self.diagonal[levels] + 1e-300 for levels in bins]
                 factors = [np.average(ratio, weights=size) for ratio, size in zip(ratios, contributions, strict=True)]
-                return np.tensordot(factors, terms, 1)
+                return np.asarray(np.tensordot(np.array(factors, terms.dtype), terms, 1), dtype=float)
         return self.gram(weight)
+
+    @property
+    def is_very_large(self) -> bool:
+        return len(self.diagonal) > _MIN_LEVELS_TO_APPROXIMATE
 
     @property
     def can_approximate(self) -> bool:
         """Whether `approximate_gram` may return an approximation."""
-        if not self._last_gram:
-            return False
-        return len(self.diagonal) > _MIN_LEVELS_TO_APPROXIMATE and len(self._last_gram.bins) == _BIN_COUNT
+        return bool(self._last_gram) and self.is_very_large
 
     @cached_property
     def _sparse_product_is_quicker(self) -> bool:
+        if isinstance(self.cross_block, np.ndarray):
+            return False
         level_count, dense_count = self.cross_block.shape
         entries_by_level = np.diff(self.cross_block.indptr)
         sparse_multiplications = float(entries_by_level @ entries_by_level.astype(float))
@@ -126,9 +139,10 @@ class SparseInformation:
         """Return the exact product by dense slices. Many dense coefficients get fewer bins, to save memory."""
         dense_count = self.cross_block.shape[1]
         bins_that_fit = _BIN_COUNT * _SLICE_CELLS / 8 / dense_count**2
-        bin_count = int(np.clip(min(_BIN_COUNT, bins_that_fit), 1, len(weight)))
+        bin_count = min(2 * int(np.clip(bins_that_fit, 2, _BIN_COUNT) / 2), len(weight))  # even, to share among threads
         bins = np.array_split(np.argsort(self.diagonal, kind="stable"), bin_count)
-        terms = self._last_gram.terms if self._last_gram else np.empty((bin_count, dense_count, dense_count))
+        shape = (bin_count, dense_count, dense_count)
+        terms = self._last_gram.terms if self._last_gram else np.empty(shape, self.cross_block.dtype)
         parallel_map(lambda index: self._write_gram(terms[index], bins[index], weight), range(bin_count))
         return _BinnedGram(weight, bins, terms)
 
@@ -136,7 +150,7 @@ class SparseInformation:
         """Write some levels' term of B diag(weight) B' into `result`."""
         result[:] = 0
         for part in np.array_split(levels, 1 + len(levels) * self.cross_block.shape[1] // _SLICE_CELLS):
-            weighted = scale_rows(self.cross_block[part], np.sqrt(weight[part])).toarray()
+            weighted = to_array(scale_rows(self.cross_block[part], np.sqrt(weight[part])))
             result += weighted.T @ weighted
 
 
@@ -168,12 +182,12 @@ class SchurComplement:
         """D^-1 B': how far each sparse level's estimate falls when a dense coefficient is raised by 1."""
         cross_block = self.sparse_information.cross_block
         if self._coupling is None:
-            return cross_block.multiply(self._inverse_diagonal[:, None]).tocsr()
+            return scale_rows(cross_block, self._inverse_diagonal)
         level_count, dense_count = cross_block.shape
         step = max(_SLICE_CELLS // level_count, 1)
-        by_column = cross_block.tocsc()
+        by_column = cross_block if isinstance(cross_block, np.ndarray) else cross_block.tocsc()
         return np.hstack(
-            [self.solve(by_column[:, start : start + step].toarray()) for start in range(0, dense_count, step)]
+            [self.solve(to_array(by_column[:, start : start + step])) for start in range(0, dense_count, step)]
         )
 
     @cached_property
@@ -191,14 +205,27 @@ class SchurComplement:
             return self.sparse_information.approximate_gram(self._inverse_diagonal)
         return self.schur_term
 
-    def residual_gram(self, is_included: Array) -> Array:
-        """Return R'R, where R is the included levels' rows of B' - W D^-1 B'. REML needs it for a trace."""
+    def unabsorbed(self, vectors: Array) -> Array:
+        """Return (1 - D^-1 W) v: what is left of a change in the levels, once their estimates have adjusted to it."""
+        return vectors - self.solve(self.sparse_information.diagonal_block @ vectors)
+
+    def residual_gram_root(self, is_included: Array) -> Array:
+        """Return a matrix F such that FF' = R'R, where R is the included levels' rows of B' - W D^-1 B'.
+
+        REML needs it for a trace. With very many levels that trace is a small correction, and F is R' times fixed
+        pseudo-random signs, which gives Hutchinson's (1990) estimate of it.
+        """
         information = self.sparse_information
+        if information.is_very_large:
+            signs = np.random.RandomState(0).choice([-1.0, 1.0], (len(is_included), _TRACE_PROBES))
+            return information.to_dense(self.unabsorbed(signs * is_included[:, None] / np.sqrt(_TRACE_PROBES)))
         if self._coupling is None:
-            return information.approximate_gram(is_included / self._one_plus_vw**2)
-        levels = np.flatnonzero(is_included)
-        residual = information.cross_block[levels] - information.diagonal_block[levels] @ self.sensitivity
-        return np.asarray(residual.T @ residual)
+            gram = information.gram(is_included / self._one_plus_vw**2)
+        else:
+            levels = np.flatnonzero(is_included)
+            residual = information.cross_block[levels] - information.diagonal_block[levels] @ self.sensitivity
+            gram = np.asarray(residual.T @ residual)
+        return pivoted_root(gram)
 
     @cached_property
     def level_information(self) -> Array:

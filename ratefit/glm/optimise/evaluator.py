@@ -10,30 +10,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import HessianMode, LikelihoodSums
 from ratefit.glm.likelihood.information import InformationKind, approximate, observed
-from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.linalg.hessian import NULL_EIGENVALUE, HessianFactor, SchurHessianFactor
-from ratefit.glm.linalg.memo import Memo
+from ratefit.glm.likelihood.objective import Expansion, Objective, ObjectiveSums
+from ratefit.glm.linalg.hessian import NULL_EIGENVALUE, EliminatedHessianFactor, HessianFactor
 
 EXACT_REUSE_RADIUS = 1e-5  # a Hessian from this near is as good as a new one
+REDUCED_REUSE_RADIUS = 0.06  # a reduced Hessian is itself no more accurate than one from this near
 APPROXIMATE_REUSE_RADIUS = 0.04  # for the variance components and the scores of an approximate fit
 
 
 class Evaluation(NamedTuple):
     """The result of one pass over the records."""
 
-    sums: LikelihoodSums  # of the likelihood, with no penalty
-    memo: Memo  # of what has been derived from its Hessian
-    hessian_point: Array  # the coefficients at which that Hessian was computed
+    expansion: Expansion
+    hessian_point: Array  # the coefficients at which its information was computed
 
 
 class _Request(NamedTuple):
-    """All but the coefficients that an evaluation depends on."""
+    """All but the coefficients and the variances that an evaluation depends on."""
 
     kind: InformationKind
     barrier: float
-    hessian_mode: HessianMode
+    has_sparse_rows: bool
+    is_reduced: bool
 
 
 class _CachedEvaluation(NamedTuple):
@@ -55,13 +54,13 @@ class HessianCache:
         self, objective: Objective, coefficients: Array, kind: InformationKind, reuse_radius: float
     ) -> Evaluation:
         """Return the likelihood's sums, with the last Hessian if it is from within `reuse_radius`."""
-        request = _Request(kind, objective.barrier, objective.hessian_mode)
+        request = _Request(kind, objective.barrier, objective.has_free_sparse_effects, objective.is_reduced)
         evaluation = self._with_last_hessian(objective, coefficients, request, reuse_radius)
         if evaluation is None:
-            self._last = None  # frees its matrices before the new ones are made
-            evaluation = Evaluation(objective.likelihood.sums(coefficients, *request), Memo(), coefficients.copy())
+            self._last = self.last_factorisation = None  # frees their matrices before the new ones are made
+            evaluation = Evaluation(objective.expand(coefficients, kind), coefficients.copy())
         # A Hessian from where the likelihood overflows must not be reused at the next, shorter step.
-        is_finite = np.isfinite(evaluation.sums.value)
+        is_finite = np.isfinite(evaluation.expansion.sums.value)
         self._last = _CachedEvaluation(request, coefficients.copy(), evaluation) if is_finite else None
         return evaluation
 
@@ -72,12 +71,15 @@ class HessianCache:
         if self._last is None or self._last.request != request:
             return None
         last = self._last.evaluation
-        if not np.abs(coefficients - last.hessian_point).max(initial=0) <= reuse_radius:
+        information = last.expansion.information
+        if not information or not objective.distance(coefficients - last.hessian_point, information) <= reuse_radius:
+            return None
+        if reuse_radius < np.inf and not information.reduction.suits(objective.penalty, objective.free):
             return None
         if np.array_equal(self._last.point, coefficients):
             return last
-        sums = objective.likelihood.sums(coefficients, request.kind, request.barrier, HessianMode.NONE)
-        return last._replace(sums=sums._replace(hessian=last.sums.hessian, sparse_hessian=last.sums.sparse_hessian))
+        sums = objective.likelihood.sums(coefficients, request.kind, request.barrier)
+        return last._replace(expansion=Expansion(sums, information))
 
 
 @dataclass(frozen=True)
@@ -91,17 +93,17 @@ class Evaluator:
     hessian_reuse_radius: float = EXACT_REUSE_RADIUS  # it applies only where the Hessian is costly
     uses_approximate_derivatives: bool = False
 
-    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> LikelihoodSums:
+    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> ObjectiveSums:
         """Return the objective's value, gradient and Hessian."""
-        sums, memo, _ = self.unpenalised(coefficients, kind)
-        approximate_schur = self.hessian_is_costly and self.hessian_reuse_radius > EXACT_REUSE_RADIUS
-        return self.objective.with_penalty(sums, coefficients, memo, approximate_schur)
+        expansion = self.unpenalised(coefficients, kind).expansion
+        approximate_schur = self._reuse_radius > EXACT_REUSE_RADIUS
+        return self.objective.with_penalty(expansion, coefficients, approximate_schur)
 
     def value(self, coefficients: Array) -> float:
         """Return the objective's value, without a new Hessian where that is costly."""
         if not self.hessian_is_costly:
             return self(coefficients).value
-        sums = self.reusing_hessians(np.inf).unpenalised(coefficients, observed).sums
+        sums = self.reusing_hessians(np.inf).unpenalised(coefficients, observed).expansion.sums
         is_finite = np.isfinite(sums.value) and np.isfinite(sums.gradient).all()
         return sums.value - self.objective.penalty_value(coefficients) if is_finite else -np.inf
 
@@ -109,10 +111,15 @@ class Evaluator:
         """Return the likelihood's value and derivatives, with no penalty."""
         if kind is observed and self.uses_approximate_derivatives:
             kind = approximate
-        radius = self.hessian_reuse_radius if self.hessian_is_costly else 0.0
-        return self.cache.evaluate(self.objective, coefficients, kind, radius)
+        return self.cache.evaluate(self.objective, coefficients, kind, self._reuse_radius)
 
-    def factorise(self, sums: LikelihoodSums) -> HessianFactor:
+    @property
+    def _reuse_radius(self) -> float:
+        if self.objective.is_reduced:
+            return max(self.hessian_reuse_radius, REDUCED_REUSE_RADIUS)
+        return self.hessian_reuse_radius if self.hessian_is_costly else 0.0
+
+    def factorise(self, sums: ObjectiveSums) -> HessianFactor:
         """Return the factorised Hessian of some sums that this evaluator gave."""
         if self.cache.last_factorisation:
             last_hessian, last_factor = self.cache.last_factorisation
@@ -122,16 +129,17 @@ class Evaluator:
         weight = objective.record_weight
         # A barrier's curvature is far larger than the rest, which must not be mistaken for zero beside it.
         null_eigenvalue = NULL_EIGENVALUE / 1e3 if objective.barrier else NULL_EIGENVALUE
-        if sums.sparse_hessian is None:
-            factor = HessianFactor(sums.hessian, sums.gradient[: len(sums.hessian)], weight, null_eigenvalue)
+        elimination = sums.elimination
+        if elimination and (elimination.schur or elimination.effects):
+            factor: HessianFactor = EliminatedHessianFactor(
+                sums.hessian, sums.gradient, weight, null_eigenvalue, elimination
+            )
         else:
-            schur = sums.sparse_hessian
-            jacobian = objective.reparameterisation.jacobian
-            factor = SchurHessianFactor(sums.hessian, sums.gradient, weight, null_eigenvalue, schur, jacobian)
+            factor = HessianFactor(sums.hessian, sums.gradient[: len(sums.hessian)], weight, null_eigenvalue)
         self.cache.last_factorisation = sums.hessian, factor
         return factor
 
-    def rounding_error(self, sums: LikelihoodSums) -> float:
+    def rounding_error(self, sums: ObjectiveSums) -> float:
         """Return how far rounding, and any approximation of the derivatives, can move the objective's value."""
         claims = self.objective.dataset.claims
         weight = self.objective.record_weight

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import LikelihoodSums
 from ratefit.glm.likelihood.information import InformationKind
+from ratefit.glm.likelihood.objective import ObjectiveSums
 from ratefit.glm.optimise.evaluator import Evaluator
 
 _MAX_HALVINGS = 32
@@ -17,12 +17,12 @@ class AcceptedStep(NamedTuple):
     """The point that a step led to, with the objective's sums there."""
 
     point: Array
-    sums: LikelihoodSums
+    sums: ObjectiveSums
     length: float  # as a multiple of the step that was proposed
 
 
 def line_search(
-    evaluator: Evaluator, point: Array, sums: LikelihoodSums, step: Array, kind: InformationKind, slack: float
+    evaluator: Evaluator, point: Array, sums: ObjectiveSums, step: Array, kind: InformationKind, slack: float
 ) -> AcceptedStep | None:
     """Return the step, halved until it meets Armijo's condition to within `slack`; or None if no length does.
 

@@ -72,7 +72,9 @@ def solve(objective: Objective, start: Array, workspace: Workspace, options: Sol
         if solution.termination is not Termination.UNBOUNDED:
             return solution
         gram = objective.blocks.total(_gram_of_unbounded_rows, solution.coefficients)
-        values, vectors = np.linalg.eigh(objective.reparameterisation.information_to_free(gram))
+        reparameterisation = objective.reparameterisation
+        jacobian = reparameterisation.from_free(np.eye(reparameterisation.dense_size))[~objective.model.is_sparse]
+        values, vectors = np.linalg.eigh(jacobian.T @ gram @ jacobian)
         null_space = vectors[:, values <= 1e-9 * values.max(initial=0)]
         if null_space.shape[1] == len(values):  # no free coefficient affects those records
             return solution

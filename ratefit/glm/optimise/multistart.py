@@ -133,9 +133,9 @@ def _is_too_weak_for_sample(objective: Objective, size: int, best: Solution) -> 
     names = ["mean", *(parameter.name for parameter in parameters if not parameter.is_class_probability)]
     is_term = np.any([_is_free_term(objective, name) for name in names], axis=0)
     information = np.full(len(objective.free), np.inf)
-    if best.is_maximum and best.basis is None:
-        is_in_hessian = objective.reparameterisation.is_free_dense
-        information[is_in_hessian] = np.abs(np.diag(best.sums.hessian)) / objective.record_weight
+    if best.is_maximum and best.basis is None and best.sums.elimination:
+        rows = best.sums.elimination.row_by_coefficient
+        information[rows >= 0] = np.abs(np.diag(best.sums.hessian))[rows[rows >= 0]] / objective.record_weight
     return np.asarray(is_term & (information < 4 * (objective.dataset.rows / size - 1)))
 
 
@@ -189,16 +189,16 @@ def _sample_lacks_best(objective: Objective, best: Solution, sample_estimate: Ar
 
     The test is a Wald statistic for the parameters beyond the mean, with the mean's coefficients profiled out.
     """
-    if not best.is_maximum or best.basis is not None:
+    elimination, hessian = best.sums.elimination, best.sums.hessian
+    if not best.is_maximum or best.basis is not None or not elimination:
         return False
-    is_in_hessian = objective.reparameterisation.is_free_dense
-    hessian = best.sums.hessian
-    is_mean = objective.model.is_mean[is_in_hessian]
-    difference = np.where(is_mean, 0.0, (sample_estimate - best.coefficients)[is_in_hessian])
+    model = objective.model
+    is_mean = np.arange(len(hessian)) < elimination.rows_before(model.slices[0].stop)
+    difference = elimination.change_from_coefficients(np.where(model.is_mean, 0.0, sample_estimate - best.coefficients))
     score = -hessian @ difference
     mean_factor = HessianFactor(hessian[np.ix_(is_mean, is_mean)], score[is_mean], objective.record_weight)
     wald = (difference @ score - score[is_mean] @ mean_factor.solve(score[is_mean])) / row_weight
-    df = (~is_mean & ~objective.model.is_penalised[is_in_hessian]).sum()
+    df = (objective.free & ~model.is_mean & ~model.is_penalised).sum()
     return bool(wald > 20 + 3 * df)
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import LikelihoodSums
 from ratefit.glm.likelihood.information import observed
+from ratefit.glm.likelihood.objective import ObjectiveSums
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.line_search import line_search
 from ratefit.glm.optimise.options import SolverOptions
@@ -45,7 +45,7 @@ class _StepLimit:
     length: float
     long_steps: int = 0  # how many steps in a row have been nearly `_MAX_STEP` long or more
 
-    def propose(self, evaluator: Evaluator, sums: LikelihoodSums) -> _NewtonStep:
+    def propose(self, evaluator: Evaluator, sums: ObjectiveSums) -> _NewtonStep:
         """Return Newton's step from these sums, within the limit."""
         factor = evaluator.factorise(sums)
         # Under an identity link the way to infinity is long, so after a run of long steps each may be twice the last.
@@ -120,7 +120,7 @@ def _has_converged(proposal: _NewtonStep, steps_within_tolerance: int) -> bool:
 
 
 def _prune(
-    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep, cutoff: float, iteration: int
+    evaluator: Evaluator, point: Array, sums: ObjectiveSums, proposal: _NewtonStep, cutoff: float, iteration: int
 ) -> Solution | None:
     """Return a PRUNED solution if even a generous bound on the maximum is below the cutoff, and otherwise None.
 
@@ -138,8 +138,8 @@ def _prune(
 
 
 def _take_last_step(
-    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep
-) -> tuple[Array, LikelihoodSums]:
+    evaluator: Evaluator, point: Array, sums: ObjectiveSums, proposal: _NewtonStep
+) -> tuple[Array, ObjectiveSums]:
     """Return the point after a negligible last step, which doubles the correct digits without a further pass."""
     objective = evaluator.objective
     if objective.barrier or not proposal.length < _NEGLIGIBLE_STEP:
@@ -149,8 +149,8 @@ def _take_last_step(
 
 
 def _extrapolate_large_coefficients(
-    evaluator: Evaluator, point: Array, sums: LikelihoodSums
-) -> tuple[Array, LikelihoodSums] | None:
+    evaluator: Evaluator, point: Array, sums: ObjectiveSums
+) -> tuple[Array, ObjectiveSums] | None:
     """Return the point with its huge coefficients made far larger still, if that raises the objective.
 
     Under an identity link, a limit is approached only as 1 / coefficient. So the objective is still some way from its
@@ -166,8 +166,8 @@ def _extrapolate_large_coefficients(
 
 
 def _extrapolate_along_step(
-    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep
-) -> tuple[Array, LikelihoodSums] | None:
+    evaluator: Evaluator, point: Array, sums: ObjectiveSums, proposal: _NewtonStep
+) -> tuple[Array, ObjectiveSums] | None:
     """Return a point many steps ahead, if the step is long but gains nothing, and the objective is no lower there."""
     objective = evaluator.objective
     rounding_error = evaluator.rounding_error(sums)

@@ -1,14 +1,13 @@
 """The result that every solver returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import LikelihoodSums
-from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.likelihood.objective import Objective, ObjectiveSums
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.options import SolverOptions
 
@@ -30,7 +29,7 @@ class Solution:
 
     termination: Termination
     coefficients: Array  # scaled
-    sums: LikelihoodSums
+    sums: ObjectiveSums
     iterations: int
     basis: Array | None  # the objective's; set where an unbounded likelihood had a dispersion held at the Poisson's
     barrier: float  # the objective's
@@ -39,9 +38,13 @@ class Solution:
 
     @classmethod
     def for_objective(
-        cls, objective: Objective, termination: Termination, point: Array, sums: LikelihoodSums, iterations: int
+        cls, objective: Objective, termination: Termination, point: Array, sums: ObjectiveSums, iterations: int
     ) -> "Solution":
         return cls(termination, point, sums, iterations, objective.basis, objective.barrier)
+
+    def without_hessian(self) -> "Solution":
+        """Return a copy that does not keep the matrices of its Hessian in memory."""
+        return replace(self, sums=self.sums._replace(hessian=np.zeros((0, 0)), elimination=None))
 
     @property
     def is_maximum(self) -> bool:

@@ -60,10 +60,9 @@ class Workspace:
 
     def evaluator(self, objective: Objective) -> Evaluator:
         """Return an exact evaluator, which shares its cache with all others of the same likelihood."""
-        model = objective.model
-        # Near an edge of the parameter space, the shortest step can change everything, so no approximation is safe.
-        has_edges = model.link.is_additive or model.family.has_barrier
-        is_large = self.likelihood_dataset.rows > _LARGE_BOOK_ROWS and not has_edges
+        # No approximation is safe near an edge of the parameter space.
+        is_large = self.likelihood_dataset.rows > _LARGE_BOOK_ROWS and not objective.model.has_edges
+        is_large = is_large or objective.is_reduced
         is_whole_book = objective.dataset is self.likelihood_dataset
         hessian_is_costly = is_large and is_whole_book and len(objective.free) > _COSTLY_HESSIAN_COEFFICIENTS
         cache = self._hessian_caches.setdefault(objective.likelihood, HessianCache())

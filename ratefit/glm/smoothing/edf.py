@@ -9,9 +9,9 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.errors import quoted
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, VarianceComponents, matrix_times
+from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, VarianceComponents, std_error_of_first_variance
 from ratefit.glm.result import Shrinkage
-from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.glm.smoothing.posterior import Posterior
 from ratefit.notices import Notice, notice
 
 INFINITE_PENALTY = 1e9  # the penalty weight that is reported for a variance of 0
@@ -80,20 +80,13 @@ def variances_for_intervals(posterior: Posterior) -> dict[EffectKey, VarianceCom
         if is_estimated and (effect.prior.is_independent or not _effective_df(posterior, effect) >= 1):
             estimate = variance_components[effect.key]
             first, *others = estimate.variances
-            raised = max(first, _std_error_of_first_variance(posterior, effect))
+            if effect.is_sparse:
+                information = posterior.sparse_marginal_information(effect)
+            else:
+                information = posterior.marginal_information(effect)
+            raised = max(first, std_error_of_first_variance(effect.prior, information))
             variance_components[effect.key] = replace(estimate, variances=(raised, *others))
     return variance_components
-
-
-def _std_error_of_first_variance(posterior: Posterior, effect: PenalisedEffect) -> float:
-    """Return sqrt(2 / tr(CMCM)) for the first component C, but no more than a variance of 1 between levels."""
-    component = effect.prior.components[0]
-    if effect.is_sparse:
-        product = posterior.sparse_marginal_information(effect)
-    else:
-        product = matrix_times(component, posterior.marginal_information(effect))
-    trace = float((product * product.T).sum())
-    return float(np.sqrt(2 / max(trace, 2 * effect.prior.between_level_variance(component) ** 2, 1e-12)))
 
 
 def _effective_df(posterior: Posterior, effect: PenalisedEffect) -> float:
@@ -118,7 +111,7 @@ def _penalty_weight(posterior: Posterior, effects: list[PenalisedEffect], effect
         return 1 / sum(sum(posterior.variance_components[effect.key].variances) for effect in effects)
     if prior.variances:
         return 1 / prior.variances[0]
-    eigenvalues = np.maximum(np.linalg.eigvalsh(posterior.marginal_quadratic(effects[0]).information), 0)
+    eigenvalues = np.maximum(np.linalg.eigvalsh(posterior.effect_likelihood(effects[0]).information), 0)
     weights = np.geomspace(INFINITE_PENALTY, 1e-6, 3000)
     df_by_weight = (eigenvalues / (eigenvalues + weights[:, None])).sum(axis=1)
     return float(np.exp(np.interp(effective_df, df_by_weight, np.log(weights))))

@@ -18,10 +18,9 @@ from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect
-from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
 from ratefit.glm.optimise.solution import Solution
-from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.glm.smoothing.posterior import Posterior
 from ratefit.glm.smoothing.quadratic import Quadratic
 
 MANY_LEVELS = 30
@@ -58,8 +57,7 @@ def laplace_approximation(
     # At a limit, the expected information may overflow. The observed one is then used, without its negative part.
     with suppress(np.linalg.LinAlgError):
         quadratic = _expand(evaluator, point, observed, barrier)
-        values, vectors = np.linalg.eigh(quadratic.information)
-        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T, memo=Memo())
+        concave = replace(quadratic, information=quadratic.information.without_negative_part(quadratic.free))
         return LaplaceApproximation(Posterior(concave, variance_components), observed)
     return None
 
@@ -81,10 +79,8 @@ def gradient_corrections(
         if not inverse_step:
             continue
         shift = mode_derivative / inverse_step
-        if effect.is_sparse and _diagonal_is_enough(evaluator.objective, posterior):
-            change = _log_det_change_from_diagonal(
-                evaluator.objective, solution.coefficients, shift, approximation.kind
-            )
+        if _diagonal_is_enough(evaluator.objective, posterior, effect):
+            change = _log_det_change_from_diagonal(evaluator.objective, solution.coefficients, shift, approximation)
         else:
             try:
                 change = _log_det_change(evaluator, solution, shift, approximation)
@@ -97,11 +93,11 @@ def gradient_corrections(
 def _expand(evaluator: Evaluator, point: Array, kind: InformationKind, barrier: float) -> Quadratic:
     """Return the quadratic with the true gradient and this kind of information. Raise if that is not finite."""
     evaluator = evaluator.with_barrier(barrier)
-    gradient = evaluator.unpenalised(point, observed).sums.gradient
-    sums, memo, _ = evaluator.unpenalised(point, kind)
-    if not np.isfinite(sums.hessian).all():
+    gradient = evaluator.unpenalised(point, observed).expansion.sums.gradient
+    information = evaluator.unpenalised(point, kind).expansion.information
+    if information is None:
         raise np.linalg.LinAlgError
-    return Quadratic.from_sums(evaluator.objective, point, sums._replace(gradient=gradient), memo)
+    return Quadratic.about_point(evaluator.objective, point, gradient, information)
 
 
 def _needs_correction(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
@@ -111,9 +107,7 @@ def _needs_correction(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
     """
     if not effect.prior.is_independent or effect.prior.variances or len(effect.columns) < MANY_LEVELS:
         return False
-    sparse_diagonal = quadratic.sparse_information.diagonal if quadratic.sparse_information else []
-    diagonal = np.concatenate([np.diag(quadratic.information), sparse_diagonal])
-    return bool(np.median(diagonal[effect.columns]) > _MIN_MEDIAN_INFORMATION)
+    return bool(np.median(quadratic.information.diagonal[effect.columns]) > _MIN_MEDIAN_INFORMATION)
 
 
 def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
@@ -125,34 +119,41 @@ def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
     gradient = np.zeros(len(posterior.mode))
     gradient[effect.columns] = posterior.gradient[effect.columns]
     derivative = gradient - posterior.solve(quadratic.information_times(gradient))
-    return np.asarray(quadratic.coefficients(derivative) - quadratic.coefficients(0 * derivative))
+    return quadratic.reparameterisation.from_prior_coordinates(derivative)
 
 
-def _diagonal_is_enough(objective: Objective, posterior: Posterior) -> bool:
+def _diagonal_is_enough(objective: Objective, posterior: Posterior, effect: PenalisedEffect) -> bool:
     """Return whether `_log_det_change_from_diagonal` is accurate enough for this model.
 
     Beside an effect with very many levels, the mean's other coefficients add next to nothing to the change in the
-    log-determinant. The coefficients of a dispersion do add to it.
+    log-determinant. The coefficients of a dispersion do add to it. A wide model has too many effects for a Hessian
+    each, so it uses the diagonal wherever its rows are independent.
     """
-    information = posterior.quadratic.sparse_information
+    if objective.is_reduced and not objective.model.is_panel:
+        return True
+    information = posterior.schur.sparse_information if posterior.schur and effect.is_sparse else None
     has_one_large_effect = information and information.can_approximate and information.coupling is None
     return bool(has_one_large_effect and not objective.model.family.parameters)
 
 
-def _log_det_change_from_diagonal(objective: Objective, point: Array, shift: Array, kind: InformationKind) -> float:
+def _log_det_change_from_diagonal(
+    objective: Objective, point: Array, shift: Array, approximation: LaplaceApproximation
+) -> float:
     """Return an approximation of `_log_det_change` that uses only the diagonal of the information.
 
-    It is the change in the sum of log(1 + v w) over the levels of the high-cardinality effect, where v is a level's
+    It is the change in the sum of log(1 + v w) over all the levels that are independent a priori, where v is a level's
     prior variance and w is its information.
     """
-    is_sparse = objective.model.is_sparse
-    information_before, information_after = (
-        objective.blocks.total(LikelihoodBlock.information_diagonal, coefficients, kind)[is_sparse]
+    posterior, kind = approximation
+    variances = np.zeros(len(point))
+    for effect in posterior.effects:
+        if effect.prior.is_independent:
+            variances[effect.columns] = effect.covariance(posterior.variance_components[effect.key])
+    before, after = (
+        objective.blocks.total(LikelihoodBlock.information_diagonal, coefficients, kind)
         for coefficients in (point, point + shift)
     )
-    variances = objective.penalty.sparse_variances[is_sparse]
-    relative_change = variances * (information_after - information_before) / (1 + variances * information_before)
-    return float(np.log1p(relative_change).sum())
+    return float(np.log1p(variances * (after - before) / np.maximum(1 + variances * before, 0.5)).sum())
 
 
 def _log_det_change(

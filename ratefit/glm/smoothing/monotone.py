@@ -12,7 +12,7 @@ from ratefit.design.effect import NO_SLOT
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import EffectKey, VarianceComponents
 from ratefit.glm.model import Model
-from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.glm.smoothing.posterior import Posterior
 
 
 def constrained_mode(posterior: Posterior) -> tuple[dict[EffectKey, VarianceComponents], Array]:

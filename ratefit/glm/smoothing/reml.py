@@ -15,15 +15,16 @@ from ratefit.glm.inference.overdispersion import pearson_scale_between_units
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import EffectKey, VariancesByEffect
 from ratefit.glm.optimise import starts
-from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, Evaluator
+from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, REDUCED_REUSE_RADIUS, Evaluator
 from ratefit.glm.optimise.maximise import maximise, maximum_key, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
-from ratefit.glm.optimise.solution import Solution
+from ratefit.glm.optimise.solution import Solution, Termination
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.smoothing import monotone
-from ratefit.glm.smoothing.components import select_components
+from ratefit.glm.smoothing.components import select_for_every_curve
 from ratefit.glm.smoothing.laplace import MANY_LEVELS, LaplaceApproximation, gradient_corrections, laplace_approximation
-from ratefit.glm.smoothing.marginal_likelihood import Posterior, VarianceUpdate, maximise_marginal_likelihood
+from ratefit.glm.smoothing.marginal_likelihood import VarianceUpdate, maximise_marginal_likelihood
+from ratefit.glm.smoothing.posterior import Posterior
 
 _MAX_ROUNDS = 40
 _UNDAMPED_ROUNDS = 8
@@ -34,6 +35,10 @@ _TOLERANCE = 1e-4
 _NEARLY_CONVERGED = 0.5
 _REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less than `_TOLERANCE` leaves them uncertain
 _TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
+# A reduced model's Hessians are too costly to spend on a maximum whose variances are about to change.
+_REDUCED_TRUST_RADIUS = 1.0
+_REDUCED_EARLY_RADIUS = 0.2
+_REDUCED_TOLERANCE = 5e-3  # it is a sum over many more variances
 _MAX_SCALE_UPDATES = 3
 
 
@@ -98,10 +103,15 @@ def _estimate_for_poisson(poisson: Objective, workspace: Workspace, options: Sol
 def _starting_maximum(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return a rough maximum at the starting variances.
 
-    If the Hessian is costly, the sparse random effects are held at 0. The first REML round estimates them.
+    If the Hessian is costly, the sparse random effects are held at 0. The first REML round estimates them. A
+    reduced model leaves all its coefficients to that round.
     """
     options = options.with_accuracy(Accuracy.START)
     start = starts.flat_rate_start(poisson)
+    if poisson.is_reduced:
+        sums = workspace.evaluator(poisson)(start)
+        if sums.value > -np.inf:
+            return Solution.for_objective(poisson, Termination.MAXIMUM, start, sums, iterations=0).without_hessian()
     if workspace.evaluator(poisson).hessian_is_costly and poisson.model.is_sparse.any():
         solution = solve(replace(poisson, free=poisson.free & ~poisson.model.is_sparse), start, workspace, options)
         if solution.is_maximum:
@@ -133,16 +143,19 @@ class _Radii(NamedTuple):
     """How far the coefficients may move before a costly Hessian is computed again, and before a solver is run."""
 
     reuse: float
+    early: float  # the reuse radius until the components have been selected for the last time
     trust: float
 
     @classmethod
     def for_objective(cls, objective: Objective, accuracy: Accuracy) -> "_Radii":
+        if objective.is_reduced:
+            return cls(REDUCED_REUSE_RADIUS, _REDUCED_EARLY_RADIUS, _REDUCED_TRUST_RADIUS)
         reuse = APPROXIMATE_REUSE_RADIUS if accuracy.is_approximate_fit else _REUSE_RADIUS
         effects = objective.penalised_effects
         # The variance between many low-volume levels changes by far more than the information does.
         if any(effect.prior.is_independent and len(effect.columns) >= MANY_LEVELS for effect in effects):
-            return cls(reuse / 20, _TRUST_RADIUS / 50)
-        return cls(reuse, _TRUST_RADIUS)
+            return cls(reuse / 20, reuse / 20, _TRUST_RADIUS / 50)
+        return cls(reuse, reuse, _TRUST_RADIUS)
 
 
 def _iterate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> RemlEstimate:
@@ -158,24 +171,20 @@ def _iterate(objective: Objective, solution: Solution, workspace: Workspace, opt
     for _ in range(_MAX_ROUNDS):
         if not solution.is_maximum:
             break
-        point = solution.coefficients
-        evaluator = workspace.evaluator(objective).reusing_hessians(radii.reuse)
-        approximation = laplace_approximation(evaluator, point, solution.barrier, is_constrained=False)
-        if not approximation:
+        reuse_radius = radii.reuse if updater.has_finished_selecting else radii.early
+        proposal = _propose(workspace.evaluator(objective).reusing_hessians(reuse_radius), solution, updater)
+        if not proposal:
             break
-        posterior, predicted_gain = updater.update(evaluator, solution, approximation)
-        variance_components, mode = monotone.constrained_mode(posterior)
-        has_converged = predicted_gain < _TOLERANCE and _same_active_sets(objective, variance_components)
-        objective = objective.with_variance_components(variance_components)
+        has_converged = proposal.has_converged and reuse_radius == radii.reuse
+        objective = proposal.objective
         iterations += solution.iterations
 
-        quadratic_maximum = posterior.quadratic.coefficients(mode)
-        distance = np.abs(quadratic_maximum - point).max()
-        start = _better_start(workspace.evaluator(objective).with_barrier(solution.barrier), point, quadratic_maximum)
-        if hessian_is_costly and distance < radii.trust and start is not point:
+        point = solution.coefficients
+        start = _better_start(workspace.evaluator(objective).with_barrier(solution.barrier), point, proposal.maximum)
+        if hessian_is_costly and proposal.distance < radii.trust and start is not point:
             # The move to the quadratic's maximum was a Newton step already, and the next round takes another.
-            solution = replace(solution, coefficients=start, iterations=1)
-            has_converged = has_converged and distance < radii.reuse
+            solution = replace(solution.without_hessian(), coefficients=start, iterations=1)
+            has_converged = has_converged and proposal.distance < radii.reuse
         else:
             round_options = newton_options.with_accuracy(Accuracy.REML_ROUND)
             solution = solve(objective, starts.make_feasible(objective, start), workspace, round_options)
@@ -183,6 +192,34 @@ def _iterate(objective: Objective, solution: Solution, workspace: Workspace, opt
             break
     objective, solution = _final_maximum(objective, solution, workspace, newton_options)
     return RemlEstimate(objective, replace(solution, iterations=iterations + solution.iterations), has_converged)
+
+
+class _Proposal(NamedTuple):
+    """What one round finds on the quadratic."""
+
+    objective: Objective  # at the new variance components
+    maximum: Array  # of the penalised quadratic
+    distance: float  # from the last coefficients to that maximum
+    has_converged: bool  # the variances and the active constraints
+
+
+def _propose(evaluator: Evaluator, solution: Solution, updater: "_VarianceUpdater") -> _Proposal | None:
+    """Return the result of one round, or None if the quadratic has no maximum."""
+    objective, point = evaluator.objective, solution.coefficients
+    approximation = laplace_approximation(evaluator, point, solution.barrier, is_constrained=False)
+    if not approximation:
+        return None
+    posterior, predicted_gain = updater.update(evaluator, solution, approximation)
+    variance_components, mode = monotone.constrained_mode(posterior)
+    has_converged = predicted_gain < _tolerance(objective) and _same_active_sets(objective, variance_components)
+    updated = objective.with_variance_components(variance_components)
+    maximum = posterior.quadratic.coefficients(mode)
+    distance = updated.distance(maximum - point, posterior.quadratic.information)
+    return _Proposal(updated, maximum, distance, has_converged)
+
+
+def _tolerance(objective: Objective) -> float:
+    return _REDUCED_TOLERANCE if objective.is_reduced else _TOLERANCE
 
 
 def _same_active_sets(objective: Objective, variance_components: VariancesByEffect) -> bool:
@@ -220,7 +257,13 @@ class _VarianceUpdater:
         self._rounds = 0
         self._last_moves: dict[EffectKey, _Move] = {}
 
-    def update(self, evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation) -> VarianceUpdate:
+    @property
+    def has_finished_selecting(self) -> bool:
+        return self._selections_made > 1
+
+    def update(
+        self, evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
+    ) -> VarianceUpdate[Posterior]:
         """Return the posterior at the new variances. The predicted gain is infinite if the components have changed."""
         quadratic = approximation.posterior.quadratic
         posterior, predicted_gain = _step_variances(evaluator, solution, approximation)
@@ -228,7 +271,9 @@ class _VarianceUpdater:
         if self._selections_made == 0 or (self._selections_made == 1 and predicted_gain < _NEARLY_CONVERGED):
             self._selections_made += 1
             before = posterior.variance_components
-            posterior = _with_selected_components(posterior)
+            # A reduced model's first round is at flat curves, where a few claims in a tail look like a huge jump.
+            is_from_flat = evaluator.objective.is_reduced and self._rounds == 0 and self._selections_made == 1
+            posterior = _with_selected_components(posterior, _REDUCED_TRUST_RADIUS if is_from_flat else np.inf)
             if posterior.variance_components != before:
                 predicted_gain = np.inf
 
@@ -264,7 +309,9 @@ class _VarianceUpdater:
         return damped, smallest_share
 
 
-def _step_variances(evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation) -> VarianceUpdate:
+def _step_variances(
+    evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
+) -> VarianceUpdate[Posterior]:
     """Return the variances after a few average-information steps on the quadratic."""
     posterior = approximation.posterior
     pearson_scale = evaluator.objective.pearson_scale
@@ -272,29 +319,23 @@ def _step_variances(evaluator: Evaluator, solution: Solution, approximation: Lap
         # This has the marginal likelihood of the log-likelihood divided by the scale, as in a quasi-Poisson.
         rescaled = replace(posterior.quadratic, linear=posterior.quadratic.linear / pearson_scale**0.5)
         posterior = Posterior(rescaled, posterior.variance_components)
-        return maximise_marginal_likelihood(posterior, _STEPS_PER_ROUND, _TOLERANCE)
-    corrections = posterior.quadratic.memo.get_or_compute(
+        return maximise_marginal_likelihood(posterior, _STEPS_PER_ROUND, _tolerance(evaluator.objective))
+    corrections = posterior.quadratic.information.memo.get_or_compute(
         "gradient corrections", None, lambda: gradient_corrections(evaluator, solution, approximation)
     )
     is_approximate = evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_REUSE_RADIUS
     return maximise_marginal_likelihood(
-        posterior, _STEPS_PER_ROUND, _TOLERANCE, corrections, takes_last_step=not is_approximate
+        posterior, _STEPS_PER_ROUND, _tolerance(evaluator.objective), corrections, takes_last_step=not is_approximate
     )
 
 
-def _with_selected_components(posterior: Posterior) -> Posterior:
-    """Return the posterior after selecting the components and jumps of each estimated curve in turn."""
-    for effect in posterior.quadratic.effects:
-        if not effect.prior.difference_count or effect.prior.variances is not None:
-            continue
-        current = posterior.variance_components[effect.key]
-        try:
-            selected = select_components(posterior.marginal_quadratic(effect), current)
-            if replace(selected, variances=()) != replace(current, variances=()):  # more than the values have changed
-                posterior = Posterior(posterior.quadratic, {**posterior.variance_components, effect.key: selected})
-        except np.linalg.LinAlgError:
-            continue
-    return posterior
+def _with_selected_components(posterior: Posterior, max_jump: float) -> Posterior:
+    """Return the posterior after selecting the components and jumps of each estimated curve."""
+    selected = select_for_every_curve(posterior, max_jump)
+    try:
+        return posterior if selected == posterior.variance_components else posterior.with_variances(selected)
+    except np.linalg.LinAlgError:
+        return posterior
 
 
 def _better_start(evaluator: Evaluator, *candidates: Array) -> Array:

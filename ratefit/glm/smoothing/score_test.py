@@ -12,13 +12,15 @@ from ratefit.glm.inference.overdispersion import pearson_scale_between_units
 from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.gram import HessianWeights
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
+from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.likelihood.penalty import PenalisedEffect, VarianceComponents
 from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.glm.smoothing.laplace import laplace_approximation
-from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
-from ratefit.glm.smoothing.quadratic import Quadratic
+from ratefit.glm.smoothing.marginal_likelihood import maximise_marginal_likelihood
+from ratefit.glm.smoothing.posterior import Posterior
+from ratefit.glm.smoothing.single_effect import EffectLikelihood, EffectPosterior
 
 
 class ScreenedTerm(NamedTuple):
@@ -34,6 +36,8 @@ class _BlockDerivatives(NamedTuple):
     block: LikelihoodBlock
     scores: list[Array]  # weighted, for each linear predictor
     hessian_weights: HessianWeights
+    columns: JointColumns
+    joint_designs: list[Design]
 
 
 class _CandidateSums(NamedTuple):
@@ -41,7 +45,8 @@ class _CandidateSums(NamedTuple):
 
     score: Array
     hessian: Array
-    cross_hessian: Array  # with a row for each of the model's own coefficients
+    joint_cross_hessian: Array  # with a row for each of the model's joint columns
+    sparse_cross_hessian: Array  # and for each of its sparse levels
 
 
 class ScoreScreen:
@@ -62,7 +67,8 @@ class ScoreScreen:
         approximation = laplace_approximation(self._evaluator, self._point)
         if not approximation:
             return [ScreenedTerm(0.0, _as_only_effect(effect).starting_variances) for effect in effects]
-        blocks = self._objective.blocks.map(_block_derivatives, self._point, approximation.kind)
+        columns = approximation.posterior.quadratic.information.columns
+        blocks = self._objective.blocks.map(_block_derivatives, self._point, approximation.kind, columns)
         return [
             self._screen_one(approximation.posterior, effect, blocks.total(_candidate_sums, self._predictor, effect))
             for effect in effects
@@ -73,7 +79,8 @@ class ScoreScreen:
 
         Both are for the coefficients that users see, and are divided by the Pearson scale.
         """
-        blocks = self._objective.blocks.map(_block_derivatives, self._point, expected)
+        columns = self._objective.likelihood.no_reduction.columns
+        blocks = self._objective.blocks.map(_block_derivatives, self._point, expected, columns)
         unit = self._objective.scaling.rate_unit if self._predictor == 0 else 1.0
         scale = self._pearson_scale
         sums = (blocks.total(_score_and_hessian_diagonal, self._predictor, effect) for effect in effects)
@@ -84,23 +91,28 @@ class ScoreScreen:
 
         That is its own information, less what the model's present coefficients would absorb by adjusting to it.
         """
-        assert effect.prior and effect.prior.basis is not None and posterior.quadratic.reparameterisation
+        assert effect.prior and effect.prior.basis is not None
         basis = effect.prior.basis
         if not effect.is_table:  # a slope may be in any unit, so its information is scaled to that of the claims
             basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(sums.hessian), 1e-300))
-        cross_hessian = posterior.quadratic.reparameterisation.gradient_to_free(sums.cross_hessian @ basis)
+        model_information = posterior.quadratic.information
+        cross_hessian = model_information.projection.T @ (model_information.basis.T @ sums.joint_cross_hessian)
+        cross_hessian[model_information.is_sparse] = sums.sparse_cross_hessian
+        cross_hessian = cross_hessian @ basis
         information = basis.T @ -sums.hessian @ basis - posterior.covariance_form(cross_hessian)
         scale = self._pearson_scale * self._scale_within_policies
         candidate = _as_only_effect(effect)
-        quadratic = Quadratic((information + information.T) / 2 / scale, basis.T @ sums.score / scale, [candidate])
+        likelihood = EffectLikelihood(
+            candidate, (information + information.T) / 2 / scale, basis.T @ sums.score / scale
+        )
         try:
-            start = Posterior(quadratic, {candidate.key: candidate.starting_variances})
+            start = EffectPosterior(likelihood, candidate.starting_variances)
             best = maximise_marginal_likelihood(start, max_steps=12, tolerance=1e-2).posterior
         except np.linalg.LinAlgError:
             return ScreenedTerm(0.0, candidate.starting_variances)
         # These variances start a fit only if nothing was rescaled, and only where that saves costly Hessians.
         is_useful_start = effect.is_table and scale == 1 and self._evaluator.hessian_is_costly
-        estimate = best.variance_components[candidate.key] if is_useful_start else candidate.starting_variances
+        estimate = best.estimate if is_useful_start else candidate.starting_variances
         return ScreenedTerm(max(best.log_marginal_likelihood, 0.0), estimate)
 
 
@@ -110,31 +122,34 @@ def _as_only_effect(effect: Effect) -> PenalisedEffect:
     return PenalisedEffect(("", "", 0), effect.prior, np.arange(effect.size))
 
 
-def _block_derivatives(block: LikelihoodBlock, point: Array, kind: InformationKind) -> _BlockDerivatives:
+def _block_derivatives(
+    block: LikelihoodBlock, point: Array, kind: InformationKind, columns: JointColumns
+) -> _BlockDerivatives:
     """Return a block's true scores, with the Hessian's weights for this kind of information."""
     unclipped = block.row_predictors(point)
     predictors = block.family.clip(*unclipped)
     _, rows, weights = block.derivatives(unclipped, predictors, observed, barrier=0.0)
     if kind is not observed:
         weights = block.derivatives(unclipped, predictors, kind, barrier=0.0).hessian_weights
-    return _BlockDerivatives(block, [block.apply_weights(score) for score in rows.score], weights)
+    scores = [block.apply_weights(score) for score in rows.score]
+    return _BlockDerivatives(block, scores, weights, columns, block.cross_products.joint_designs(columns))
 
 
 def _candidate_sums(derivatives: _BlockDerivatives, predictor: int, effect: Effect) -> _CandidateSums:
     """Return one block's share of the derivatives for an effect that is added to a predictor."""
-    block, scores, weights = derivatives
+    block, scores, weights, columns, joint_designs = derivatives
     design = Design(Layout((effect,)), block.records.covariates)
     if weights.by_policy:
         sparse = design.to_sparse()
         hessian = block.cross_products.sparse_product(weights, predictor, sparse, predictor, sparse).toarray()
     else:
         hessian = design.cross_product(weights.by_row[predictor, predictor], design)
-    cross_hessian = block.cross_products.with_new_design(weights, predictor, design)
-    return _CandidateSums(design.rmatvec(scores[predictor]), hessian, cross_hessian)
+    cross_hessians = block.cross_products.with_new_design(weights, predictor, design, joint_designs, columns)
+    return _CandidateSums(design.rmatvec(scores[predictor]), hessian, *cross_hessians)
 
 
 def _score_and_hessian_diagonal(derivatives: _BlockDerivatives, predictor: int, effect: Effect) -> tuple[Array, Array]:
-    block, scores, weights = derivatives
+    block, scores, weights, *_ = derivatives
     design = Design(Layout((effect,)), block.records.covariates).to_sparse()
     hessian = block.cross_products.sparse_product(weights, predictor, design, predictor, design)
     return scores[predictor] @ design, hessian.diagonal()

@@ -15,7 +15,6 @@ from urllib.parse import quote
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, ValidationError
 
-from ratefit.arrays import Array
 from ratefit.design.effect import NO_SLOT, Effect
 from ratefit.design.layout import Layout
 from ratefit.errors import RatefitError, quoted
@@ -27,11 +26,12 @@ from ratefit.families.user_law import UnloadedLaw, user_family
 from ratefit.glm.link import LINKS
 from ratefit.glm.result import CoefficientState, FitStatistics, FitStatus, FittedModel, OffBalanceError, Shrinkage
 from ratefit.notices import distinct_messages, notice
+from ratefit.store.formats.covariance import StoredPackedCovariance, dump_covariance, read_covariance
 from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
 from ratefit.store.formats.selected_rates import StoredSelectedRates, dump_selected_rates, read_selected_rates
 from ratefit.store.formats.stored_keys import StoredNotice, StoredRoles, StoredTerm, from_stored, to_stored
 from ratefit.store.formats.uncoded_warnings import notice_from_text
-from ratefit.store.tables import to_strict_json
+from ratefit.store.tables import dump_numbers, to_strict_json
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.terms.base import Term
 from ratefit.terms.prior import TableAxis
@@ -124,6 +124,7 @@ class _StoredModel(BaseModel):
     flat: list[list[FloatOrNull]]  # the probes for separation, one in each row
     aliases: list[list[FloatOrNull]]  # the probes for aliasing, one in each row
     covariance: list[list[float | None]]  # the lower triangle, row by row
+    packed_covariance: StoredPackedCovariance | None = None  # in its place, for a large matrix
     cost: "_StoredCost | None" = None
     selected: StoredSelectedRates | None = None
 
@@ -206,7 +207,7 @@ def _dump_tariff(tariff: FittedTariff) -> dict[str, Any]:
     document["spread"] = None if tariff.spread is None else tariff.spread.tolist()
     document["wide_covariance"] = _dump_sparse_covariance(model)
     document["coefficients"] = _dump_coefficients(model)
-    document["covariance"] = _dump_covariance(model)
+    document |= {"covariance": []} if model.status == FitStatus.FAILED else dump_covariance(model.dense_covariance)
     if cost := tariff.cost:
         figures = {"load": cost.load, "load_variance": cost.load_variance, "balance": cost.balance}
         document["cost"] = to_strict_json(figures) | {"severity": _dump_tariff(cost.severity)}
@@ -245,29 +246,17 @@ def _dump_effect(effect: Effect) -> dict[str, Any]:
 
 
 def _dump_coefficients(model: FittedModel) -> list[dict[str, Any]]:
-    rows = zip(model.labels, _dump_numbers(model.coefficients), model.states, strict=True)
+    rows = zip(model.labels, dump_numbers(model.coefficients), model.states, strict=True)
     return [
         {"parameter": parameter, "term": term, "level": level, "value": value, "state": state}
         for (parameter, term, level), value, state in rows
     ]
 
 
-def _dump_covariance(model: FittedModel) -> list[list[Any]]:
-    """Return the lower triangle of the covariance matrix, row by row. A failed fit has no rows."""
-    if model.status == FitStatus.FAILED:
-        return []
-    return [_dump_numbers(row[: index + 1]) for index, row in enumerate(model.covariance)]
-
-
 def _dump_sparse_covariance(model: FittedModel) -> list[list[Any]]:
     positions = model.sparse_covariance[:, :2].astype(int).tolist()
-    values = _dump_numbers(model.sparse_covariance[:, 2])
+    values = dump_numbers(model.sparse_covariance[:, 2])
     return [[row, column, value] for (row, column), value in zip(positions, values, strict=True)]
-
-
-def _dump_numbers(values: Array) -> list[Any]:
-    """Return a vector as a strict JSON list. Its entries are visited one at a time only if some are not finite."""
-    return list(values.tolist() if np.isfinite(values).all() else to_strict_json(values.tolist()))
 
 
 def _checksum(document: dict[str, Any]) -> str:
@@ -370,7 +359,7 @@ def _read_model(stored: _StoredModel, families: Iterable[Family]) -> FittedModel
         fixed=np.where(states == CoefficientState.FIXED, coefficients, np.nan),
         coefficients=coefficients,
         states=states,
-        covariance=_read_covariance(stored.covariance, dense_count),
+        dense_covariance=read_covariance(stored.covariance, stored.packed_covariance, dense_count),
         sparse_covariance=np.reshape(stored.wide_covariance, (-1, 3)),
         null_probes=np.reshape(stored.flat, (-1, coefficient_count)).T,
         alias_probes=np.reshape(stored.aliases, (-1, coefficient_count)).T,
@@ -386,14 +375,6 @@ def _read_effect(stored: _StoredEffect, variables: dict[str, Term]) -> Effect:
     slots = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, NO_SLOT)
     axes = tuple(TableAxis(axis.labels, np.array(axis.of_code, dtype=np.intp)) for axis in stored.axes)
     return Effect(terms, cells, slots, first_column=0, axes=axes, is_sparse=stored.wide)
-
-
-def _read_covariance(lower_triangle: list[list[float | None]], size: int) -> Array:
-    """Return the symmetric matrix of shape (size, size), with NaN wherever the file has no figure."""
-    covariance = np.full((size, size), np.nan)
-    for index, row in enumerate(lower_triangle):
-        covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
-    return covariance
 
 
 def _resolve_family(name: str, law: _StoredLaw | None, user_families: Iterable[Family]) -> Family:

@@ -8,15 +8,15 @@ Let w be the Fisher information of the row, which for a Poisson model is its exp
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import Dataset
-from ratefit.data.records import UNSEEN, Records
+from ratefit.data.records import Covariates, Records
 from ratefit.design.effect import TermKey, term_name
+from ratefit.design.matrix import Design
 from ratefit.glm.inference.contrasts import TermContrasts
 from ratefit.glm.result import FittedModel
 from ratefit.tariff.fitted import FittedTariff
@@ -68,13 +68,15 @@ def _information_by_term(
 ) -> dict[TermKey, Array]:
     """Return the information that a block of records gives about each row of each term's table."""
     covariates = records.covariates
-    at_fitted_rates = _record_information(records, model)
+    designs = model.designs(covariates)
+    linear = model.linear_predictors(designs)
+    at_fitted_rates = _record_information(records, model, model.predictors(covariates, designs, linear))
     information_by_term = {}
     for term, term_axes in axes.items():
         by_record = at_fitted_rates
         if term in random_effects:
-            at_collective_rate = replace(records, covariates=covariates.with_fixed_values({term[0]: UNSEEN}))
-            by_record = _record_information(at_collective_rate, model)
+            at_collective_rate = _without_variable(model, covariates, linear, term[0])
+            by_record = _record_information(records, model, model.predictors(covariates, designs, at_collective_rate))
         # Cells are numbered from 1, so that 0 collects the records that are outside the table.
         cell_by_class = cell_indices(list(term_axes.values()), [covariates.codes[name] for name in term_axes]) + 1
         cell = cell_by_class.take(covariates.class_by_row)
@@ -86,10 +88,21 @@ def _information_by_term(
     return information_by_term
 
 
+def _without_variable(model: FittedModel, covariates: Covariates, linear: list[Array], name: str) -> list[Array]:
+    """Return the linear predictors less every effect that has this variable."""
+    result = []
+    for values, layout, part in zip(linear, model.layouts.values(), model.slices, strict=True):
+        if effects := [effect for effect in layout.effects if name in effect.key]:
+            result.append(values - Design(layout, covariates, only=effects).matvec(model.coefficients[part]))
+        else:
+            result.append(values)
+    return result
+
+
 @np.errstate(all="ignore")
-def _record_information(records: Records, model: FittedModel) -> _RecordInformation:
+def _record_information(records: Records, model: FittedModel, predictors: list[Array]) -> _RecordInformation:
     """Return the Fisher information of each record about the linear predictor of its mean."""
-    log_rate, *other_predictors = model.predictors(records.covariates)
+    log_rate, *other_predictors = predictors
     mu = np.exp(log_rate) * records.exposure_with_offset(model.offset)
     link_slope = model.link.slope(log_rate)
     expected = model.family.expected_value(mu, *other_predictors)

@@ -1,0 +1,164 @@
+"""Rank reduction for a wide model: the few directions in which each curve must be fitted jointly with the others.
+
+A curve has a hundred coefficients, but its prior leaves only a few combinations of them free to move. Let P be its
+prior covariance, and I its own block of the information. An eigenvalue e of P I is the ratio of signal to noise along
+its eigenvector, and the estimate there keeps the share e / (1 + e) of what the claims alone would give. Where e is
+small, the curve can take next to nothing from any other term, however closely their variables are related.
+
+So only the eigenvectors with a large e, which are the columns of U, are crossed with the other effects. The
+information is then taken to be
+
+    A'JA + R,
+
+where J is the exact information of the joint columns, A projects each effect's coefficients onto its U, and R is block
+diagonal. R holds what the projection leaves of each effect's own block, so those blocks stay exact.
+
+No coefficient is dropped, and the gradient is always exact. So at given variances, the maximum is exactly that of the
+full model. The approximation enters only the traces of REML, and the covariance.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit import limits
+from ratefit.arrays import Array, principal_submatrix
+from ratefit.glm.likelihood.joint_columns import JointColumns
+from ratefit.glm.likelihood.penalty import (
+    EffectKey,
+    PenalisedEffect,
+    Penalty,
+    VarianceComponents,
+    VariancesByEffect,
+    as_matrix,
+    std_error_of_first_variance,
+)
+from ratefit.glm.model import Model
+
+_MIN_JOINT_RATIO = 0.08  # a direction with more signal to noise than this is crossed with the other effects
+_STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times that ratio
+
+
+class EffectInformation(NamedTuple):
+    """An effect's own block of the information, and the information about its parameter's intercept."""
+
+    block: Array
+    intercept: float
+
+
+class ReducedEffect(NamedTuple):
+    """One effect's blocks of A and R, both for its prior coordinates."""
+
+    effect: PenalisedEffect
+    projection: Array
+    remainder: Array
+    level_information: Array  # the diagonal of its own block, for its coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A model's joint columns, with A and R. For a model that is not wide, A is the identity and R is 0."""
+
+    columns: JointColumns
+    effects: Mapping[EffectKey, ReducedEffect]
+    min_ratio: float = _MIN_JOINT_RATIO
+
+    def suits(self, penalty: Penalty, free: Array) -> bool:
+        """Return whether every direction that is left out is still held close to 0 by this penalty."""
+        for key, (effect, _, remainder, _) in self.effects.items():
+            if not free[effect.columns].any():
+                continue
+            is_included = ~penalty.is_held_at_zero[effect.columns]
+            bound = _STALE_RATIO * self.min_ratio * as_matrix(penalty.blocks[key].precision)
+            try:
+                np.linalg.cholesky(bound - principal_submatrix(remainder, is_included))
+            except np.linalg.LinAlgError:
+                return False
+        return True
+
+
+class _Spectrum(NamedTuple):
+    """The eigenvalues of an effect's P I, and its eigenvectors as changes in the coefficients."""
+
+    ratios: Array
+    directions: Array
+
+
+def choose_reduction(
+    model: Model,
+    effects: Sequence[PenalisedEffect],
+    information: Sequence[EffectInformation],
+    variance_components: VariancesByEffect,
+    free: Array,
+) -> Reduction:
+    """Return the reduction of these effects, for their own information and their present variances.
+
+    If the joint columns would be past their limit, only the directions with the highest ratios are kept.
+    """
+    spectra = [
+        _spectrum(effect, effect_information, variance_components[effect.key], bool(free[effect.columns].any()))
+        for effect, effect_information in zip(effects, information, strict=True)
+    ]
+    whole_count = model.dense_size - sum(len(effect.columns) for effect in effects)
+    room = max(limits.JOINT_COEFFICIENTS - whole_count - len(effects), 0)
+    ratios = np.sort(np.concatenate([spectrum.ratios for spectrum in spectra]))[::-1]
+    min_ratio = float(ratios[room:].max(initial=_MIN_JOINT_RATIO))
+
+    bases, reduced = {}, {}
+    for effect, effect_information, spectrum in zip(effects, information, spectra, strict=True):
+        basis = spectrum.directions[:, spectrum.ratios > min_ratio]
+        if free[effect.columns].any():
+            basis = _orthonormal_with_level(basis, effect_information)
+        bases[int(effect.columns[0])] = basis
+        reduced[effect.key] = _project(effect, effect_information, basis)
+    return Reduction(JointColumns(model, bases), reduced, min_ratio)
+
+
+def _spectrum(
+    effect: PenalisedEffect, information: EffectInformation, estimate: VarianceComponents, is_free: bool
+) -> _Spectrum:
+    """Return the eigendecomposition of P I. An effect that is not free has no directions.
+
+    An estimated P is first raised by one standard error of its first variance. So a flat curve keeps the directions
+    along which REML must judge whether it is flat.
+    """
+    basis = effect.prior.basis
+    assert basis is not None
+    if not (is_free and information.intercept > 0):
+        return _Spectrum(np.zeros(0), basis[:, :0])
+    covariance = as_matrix(effect.covariance(estimate))
+    if effect.prior.variances is None:
+        with_intercept = information.block.sum(axis=1)
+        centred = information.block - np.outer(with_intercept, with_intercept) / information.intercept
+        std_error = std_error_of_first_variance(effect.prior, basis.T @ centred @ basis)
+        covariance = covariance + std_error * as_matrix(effect.prior.components[0])
+    has_variance = np.diag(covariance) > 0
+    root = basis[:, has_variance] @ np.linalg.cholesky(principal_submatrix(covariance, has_variance))
+    ratios, vectors = np.linalg.eigh(root.T @ information.block @ root)
+    return _Spectrum(ratios, root @ vectors)
+
+
+def _orthonormal_with_level(directions: Array, information: EffectInformation) -> Array:
+    """Return a basis U of some directions and a column of ones, such that U'IU is the intercept's information times 1.
+
+    The ones make all that is left out orthogonal to the intercept. At this scale, a coefficient of 1 on a joint column
+    moves a typical record's predictor by 1.
+    """
+    spanning = np.column_stack([np.ones(len(directions)), directions])
+    gram = spanning.T @ information.block @ spanning
+    norms = np.sqrt(np.abs(np.diag(gram))) + 1e-150
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    is_kept = (values > 1e-8) & (information.intercept > 0)
+    return np.asarray(spanning / norms @ vectors[:, is_kept] * np.sqrt(information.intercept / values[is_kept]))
+
+
+def _project(effect: PenalisedEffect, information: EffectInformation, basis: Array) -> ReducedEffect:
+    """Return the projection onto a basis that is orthogonal under the effect's information, and what that leaves."""
+    prior_basis = effect.prior.basis
+    assert prior_basis is not None
+    cross = basis.T @ information.block @ prior_basis
+    projection = cross / information.intercept if len(cross) else cross
+    remainder = prior_basis.T @ information.block @ prior_basis - cross.T @ projection
+    return ReducedEffect(effect, projection, (remainder + remainder.T) / 2, np.diag(information.block).copy())
