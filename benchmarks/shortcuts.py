@@ -114,7 +114,7 @@ SHORTCUTS = [
         "_MAX_LOOKUP_SIZE = 2**16",
         "_MAX_LOOKUP_SIZE = 0",
     ),
-    raised_threshold("Reduced rank", "pairs", "glm/likelihood/objective.py", "_WIDE_COEFFICIENTS = 1000"),
+    raised_threshold("Reduced rank", "pairs", "glm/model.py", "_WIDE_COEFFICIENTS = 1000"),
     Shortcut(
         "Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_DENSE_SPEEDUP = 40", "_DENSE_SPEEDUP = 0"
     ),

@@ -285,7 +285,9 @@ def select(
     folder = _resolve_output_folder(parsed_config, save)
     overrides = DataOverrides(data, claims_file)
     with job_executor(threads, scheduler):
-        book, peril_selections = run_with_refitters(parsed_config, overrides, as_name_list(model), select_for_peril)
+        book, peril_selections = run_with_refitters(
+            parsed_config, overrides, as_name_list(model), select_for_peril, with_interactions=not interactions
+        )
     selection = peril_selections.combine(lambda selections: combine_peril_selections(book.config, selections))
     # After this deep copy no two keys share a mapping, so each can be edited alone.
     settings = json.loads(json.dumps(selection.config))

@@ -1,4 +1,4 @@
-"""This module holds four public portfolios, and splits each into training and test policies."""
+"""This module holds five public portfolios, and splits each into training and test policies."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,11 +20,14 @@ class Book(NamedTuple):
     numbers: list[str]
     labels: list[str]
     coordinates: tuple[str, ...] = ()
+    other_covers: str | None = None  # a pattern for the columns of other benefits, which no tool is given
 
     def splits(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """Return each pair of training and test policies: the published French split, or else random folds."""
         policies = pd.read_csv(portfolio(self.file))
         policies = policies[policies[self.exposure] > 0]
+        if self.other_covers:
+            policies = policies.drop(columns=policies.filter(regex=self.other_covers).columns.drop(self.claims))
         if self.file == "french_motor":
             policies = _prepare_as_published(policies)
             test_masks = [policies["IDpol"].isin(pd.read_csv(portfolio("french_test_ids")).iloc[:, 0]).to_numpy()]
@@ -62,5 +65,8 @@ BOOKS = {
     ),
     "Australian": Book(
         "australian_motor", "numclaims", "exposure", ["veh_value"], ["veh_body", "veh_age", "gender", "area", "agecat"]
+    ),
+    "Health": Book(
+        "health", "num_visits", "policy_years", ["age_at_inception"], ["relation", "gender"], other_covers="^(num|amt)_"
     ),
 }

@@ -5,6 +5,7 @@ Each is fitted and tuned on the training policies alone, and returns the annual 
 
 import contextlib
 import tempfile
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -31,18 +32,13 @@ def one_rate(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarr
     return np.full(len(test), training[book.claims].sum() / training[book.exposure].sum())
 
 
-def draft(book: Book, training: pd.DataFrame, test: pd.DataFrame, interactions: bool = False) -> np.ndarray:
-    """Predict by the Poisson model that `ratefit init` drafts, after a search for interactions if that is asked."""
+def draft(book: Book, training: pd.DataFrame, test: pd.DataFrame, **edits: str) -> np.ndarray:
+    """Predict by the config that `ratefit init` drafts, with any of its keys replaced."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         training.to_parquet("learning.parquet", index=False)
         ratefit.init("learning.parquet", amount="none")
-        config = yaml.safe_load(Path("config.yaml").read_text()) | {"family": "poisson"}
-        run = ratefit.fit(ratefit.select(config, interactions=True).config if interactions else config)
+        run = ratefit.fit(yaml.safe_load(Path("config.yaml").read_text()) | edits)
         return run.predict(test)["frequency"].to_numpy()
-
-
-def draft_with_interactions(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    return draft(book, training, test, interactions=True)
 
 
 def lightgbm(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
@@ -110,7 +106,8 @@ def _typed_features(book: Book, policies: pd.DataFrame) -> pd.DataFrame:
 
 TOOLS = {
     "ratefit, the draft": draft,
-    "ratefit, with pairs": draft_with_interactions,
+    "ratefit, its Poisson": partial(draft, family="poisson"),
+    "ratefit, its Poisson without pairs": partial(draft, family="poisson", interactions="none"),
     "LightGBM, tuned": lightgbm,
     "superglm": superglm,
     "easy-glm": easy_glm,

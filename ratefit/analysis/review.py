@@ -23,6 +23,7 @@ from ratefit.experience.history import with_off_balance_half_life
 from ratefit.experience.rate_spread import with_rate_spread
 from ratefit.glm.fit import fit_model
 from ratefit.glm.model import Model
+from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.glm.severity_volume import check_claim_volume
@@ -53,13 +54,17 @@ def build_models(specs: Iterable[ModelSpec], variables: Mapping[str, Term], data
 
 
 def fit_models(
-    specs: Sequence[ModelSpec], models: Sequence[Model], workspace: Workspace, seconds: dict[str, float]
+    specs: Sequence[ModelSpec],
+    models: Sequence[Model],
+    workspace: Workspace,
+    starts: Mapping[tuple[Component, str], WarmStart],
+    seconds: dict[str, float],
 ) -> Iterator[FittedModel]:
     """Yield the fit of each model in turn, and record the time that it took in `seconds`."""
     for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
         with timed(seconds, f"{spec.component.words.model} {spec.name}"):
-            yield fit_model(spec, model, workspace)
+            yield fit_model(spec, model, workspace, starts.get((spec.component, spec.name)))
 
 
 class ComponentReview(NamedTuple):

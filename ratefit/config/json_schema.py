@@ -72,6 +72,7 @@ _KEY_DESCRIPTIONS = {
     "mean": "The terms of the claim frequency, or of the expected severity: a, a*b or a:b.",
     "dispersion": "The terms of the dispersion.",
     "zero": "The terms of the share of excess zeros.",
+    "interactions": "`auto` adds to the mean the two-way interactions that the claims support.",
     "screened": "The interactions in `mean` that `select --interactions` chose. `validate` chooses again in each fold.",
     "offset": "A column with a known multiplier of each record's rate. Give the multiplier itself, not its logarithm.",
     "link": "`log` for a multiplicative tariff, `identity` for an additive one.",

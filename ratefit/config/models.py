@@ -195,6 +195,9 @@ class _ModelSectionReader:
             self._add_fault(key_paths["relativities"], "an additive tariff has no relativities. Use `fixed`.")
         if not settings["screened"]:
             del settings["screened"]
+        finds_interactions = settings["interactions"] == "auto"
+        if not finds_interactions and self.section.interactions == "none":
+            del settings["interactions"]
         settings["family"] = family.name
 
         fixed: list[FixedCoefficient] = []
@@ -204,7 +207,16 @@ class _ModelSectionReader:
             "mean", settings["relativities"], key_paths["relativities"], are_relativities=True
         )
         fitting_options = {key: settings[key] for key in _FITTING_KEYS}
-        return ModelSpec(name, family, settings, key_paths, tuple(fixed), component=self.component, **fitting_options)
+        return ModelSpec(
+            name,
+            family,
+            settings,
+            key_paths,
+            tuple(fixed),
+            finds_interactions=finds_interactions,
+            component=self.component,
+            **fitting_options,
+        )
 
     def _fixed_coefficients(
         self, parameter: str, terms: Mapping[str, Any], terms_key: KeyPath, are_relativities: bool = False

@@ -126,6 +126,7 @@ class Model(Section):
     mean: _TermList = []
     dispersion: _TermList = []
     zero: _TermList = []
+    interactions: Literal["auto", "none"] = "none"
     screened: _TermList = []
     offset: Text | None = None
     link: Literal["log", "identity"] = "log"

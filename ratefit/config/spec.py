@@ -73,7 +73,8 @@ class ModelSpec:
         key_paths: The place in the config of each key of `settings`.
         fixed_coefficients: The coefficients given under `fixed` and `relativities`.
         terms: The terms of each parameter. This is empty until `resolve_terms` has seen the columns of the data.
-        screened: The two-way interactions of the mean that `select` chose.
+        screened: The two-way interactions of the mean that a search chose.
+        finds_interactions: Whether it has `interactions: auto`.
     """
 
     name: str
@@ -83,6 +84,7 @@ class ModelSpec:
     fixed_coefficients: tuple[FixedCoefficient, ...] = ()
     terms: TermsByParameter = field(default_factory=dict)
     screened: tuple[TermKey, ...] = ()
+    finds_interactions: bool = False
     offset: str | None = None
     link: str = "log"
     method: str = "mle"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ratefit.component import Component
 from ratefit.config.spec import Config
 from ratefit.config.terms import claims_file_columns, expected_column_names, resolve_terms
 from ratefit.data.checks.amounts import unused_recovery_columns
@@ -30,6 +31,7 @@ from ratefit.datasets.sources import (
     refuse_frame_on_cluster,
 )
 from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
+from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.io.extract import Extract
 from ratefit.io.files import file_fingerprints, find_files
 from ratefit.io.source import header_spelling
@@ -62,6 +64,7 @@ class TrainingData(NamedTuple):
     plan_without_variables: ReadPlan
     current_tariff: TariffReader | None = None  # the reader whose columns the records have in `extra`
     auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the config keys that would declare its levels
+    starts: Mapping[tuple[Component, str], WarmStart] = {}  # for some models by name, from the search for their pairs
     rate_level_tables: Mapping[str, pd.DataFrame] = {}  # those of development and trend, once they are estimated
 
     @property

@@ -250,12 +250,11 @@ def _frequency_lines(choices: DraftChoices) -> list[str]:
             yaml_line("family", ["poisson"], reason),
             yaml_line("std_errors", "robust", "they allow for the rows of one policy being alike"),
         ]
+    lines.append(yaml_line("mean", variable_names))
     if len(variable_names) > 1:
-        lines.append(
-            yaml_comment("`ratefit select config.yaml --interactions` adds the interactions that improve the fit")
-        )
+        lines.append(yaml_line("interactions", "auto", "adds the pairs of variables that the claims support"))
     selection_advice = "`ratefit select config.yaml` chooses terms for the mean and the dispersion"
-    return [*lines, yaml_line("mean", variable_names), yaml_line("dispersion", [], selection_advice)]
+    return [*lines, yaml_line("dispersion", [], selection_advice)]
 
 
 def _cost_lines(choices: DraftChoices) -> list[str]:

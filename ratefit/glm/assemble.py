@@ -18,7 +18,7 @@ from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, null_probes
 from ratefit.glm.linalg.reduced_covariance import ReducedCovariance
 from ratefit.glm.model import Model
 from ratefit.glm.optimise import starts
-from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, Evaluator
+from ratefit.glm.optimise.evaluator import Evaluator, approximate_reuse_radius
 from ratefit.glm.optimise.moments import residual_df
 from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.solution import Solution, Termination
@@ -63,7 +63,7 @@ def assemble_fitted_model(
         if objective.penalised_effects:
             evaluator = workspace.evaluator(objective)
             if model.is_approximate:
-                evaluator = evaluator.reusing_hessians(APPROXIMATE_REUSE_RADIUS)
+                evaluator = evaluator.reusing_hessians(approximate_reuse_radius(objective))
             model, objective = _with_shrinkage(model, estimate, evaluator, needs_covariance)
         if model.status == FitStatus.FAILED:
             return model

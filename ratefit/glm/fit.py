@@ -77,9 +77,9 @@ def _set_up(
     spec: ModelSpec, model: Model, workspace: Workspace, warm_start: WarmStart | None, accuracy: Accuracy
 ) -> tuple[Objective, SolverOptions]:
     """Return the model's objective, and solver options with the lowest accuracy that is both safe and quicker."""
-    workspace.keep_likelihood(None)  # frees the last model's designs and Hessian
     known_variances = {**warm_start.variance_components, **warm_start.fit.variance_components} if warm_start else {}
     objective = workspace.objective(model, known_variances)
+    workspace.keep_likelihood(None)  # frees the last model's designs and Hessian, unless this is the same model
     if spec.method != "mle" or not workspace.evaluator(objective).is_large:
         accuracy = Accuracy.EXACT
     elif accuracy is Accuracy.CRITERIA and not is_always_ranked(model):

@@ -21,6 +21,8 @@ from ratefit.glm.link import LINKS, MeanLink
 from ratefit.notices import Notice
 from ratefit.terms.base import Term
 
+_WIDE_COEFFICIENTS = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -88,6 +90,12 @@ class Model:
     def has_edges(self) -> bool:
         """Whether its parameter space has an edge. The shortest step there can change everything."""
         return _has_edges(self.family, self.link)
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it has so many dense coefficients that `likelihood/reduction.py` applies to its curves and tables."""
+        has_reducible = any(effect.is_reducible for layout in self.layouts.values() for effect in layout.effects)
+        return has_reducible and self.dense_size > _WIDE_COEFFICIENTS and not self.has_edges
 
     @property
     def offsets(self) -> tuple[str, ...]:

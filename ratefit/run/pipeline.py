@@ -17,6 +17,7 @@ from ratefit.analysis.batch_checks import component_check_failures, premium_chec
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
 from ratefit.analysis.premium import combine_components
 from ratefit.analysis.review import ComponentReview, build_models, class_tables, fit_models, review_tariffs, timed
+from ratefit.analysis.selection.auto_interactions import apply_auto_interactions
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.analysis.tariff_checks import selected_tariff_notices
@@ -105,9 +106,13 @@ def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
     return results
 
 
-def _prepare(training: TrainingData) -> TrainingData:
-    """Return one peril's records ready to fit: developed and trended, binned, and on any current tariff's bases."""
-    return with_current_bases(apply_auto_binning(with_projection(training)))
+def _prepare(training: TrainingData, with_interactions: bool = True) -> TrainingData:
+    """Return one peril's records ready to fit: developed and trended, binned, and on any current tariff's bases.
+
+    With `with_interactions`, its models also have the pairs that `interactions: auto` chooses.
+    """
+    training = with_current_bases(apply_auto_binning(with_projection(training)))
+    return apply_auto_interactions(training) if with_interactions else training
 
 
 def run_with_refitters(
@@ -115,14 +120,16 @@ def run_with_refitters(
     overrides: DataOverrides,
     model_names: Sequence[str],
     job: Callable[[Config, Sequence[TermRefitter]], T],
+    with_interactions: bool = True,
 ) -> tuple[TrainingData, ByPeril[T]]:
     """Read a config's records, and return them with the result of a job for each peril.
 
     The job is given the peril's config, and a refitter for each model that is named, or for all if none is named.
+    A job that searches for pairs itself can do without those of `interactions: auto`.
     """
 
     def run_job(training: TrainingData, already_logged: Sequence[Notice]) -> T:
-        training = _prepare(training)
+        training = _prepare(training, with_interactions)
         refitters = _build_refitters(training, model_names)
         warn(data_notice for data_notice in training.notices if data_notice not in already_logged)
         return job(training.config, refitters)
@@ -282,7 +289,7 @@ def _fit_component(
     """Fit the models of the frequency or of the severity, and review them. The review is timed as `review_step`."""
     config = training.config
     workspace = Workspace.for_models(component.dataset, models)
-    fits = fit_models(component.specs, models, workspace, timings)
+    fits = fit_models(component.specs, models, workspace, training.starts, timings)
     tariffs = [FittedTariff.from_model(fit, config.average_cost, config.rebalance) for fit in fits]
     likelihood_dataset = workspace.likelihood_dataset
     del workspace  # This frees what the fits cached, before the review needs memory of its own.

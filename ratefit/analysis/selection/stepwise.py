@@ -77,6 +77,7 @@ def _selected_settings(config: Config, searches_by_component: Mapping[str, list[
         used_variables.update(*(search.model.variables for search in searches))
         section = settings if component == FREQUENCY else settings[SEVERITY]
         section["models"] = {search.model.name: search.config_keys for search in searches}
+        section.pop("interactions", None)  # The pairs that `auto` chose are now among the terms.
         if section.get("tariff") not in section["models"]:
             section.pop("tariff", None)
     variables = settings.get("variables", {})
@@ -171,6 +172,7 @@ class StepwiseSearch:
         terms = {parameter: list(map(term_name, selected)) for parameter, selected in self.terms.items()}
         screened = [term_name(term) for term in self._screened_pairs if term in self.terms["mean"]]
         keys = {**self._refitter.spec.settings, **terms, "screened": screened}
+        keys.pop("interactions", None)
         return {key: value for key, value in keys.items() if value or key in terms}
 
     def _is_fixed(self, parameter: str, term: TermKey) -> bool:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.analysis.components import FREQUENCY, SEVERITY
+from ratefit.analysis.selection.auto_interactions import PairSearches
 from ratefit.analysis.selection.binning import bin_training_fold, recode_records
-from ratefit.analysis.selection.interactions import search_pairs
-from ratefit.analysis.selection.refit import TermRefitter, replace_terms
+from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.arrays import Array
 from ratefit.config.spec import ModelSpec
 from ratefit.data.claims.severity_records import severity_dataset
@@ -138,10 +138,11 @@ class CrossValidator:
         config = self._book.config
         specs = {spec.name: spec for spec in (config.severity_models if component == SEVERITY else config.models)}
         workspace = Workspace(dataset)
+        searches = PairSearches(list(specs.values()), terms, workspace)
         tariffs = {}
         for name, tariff in list(self.remaining[component].items()):
             progress("Without %s: fitting %s", held_out_name, name)
-            model = _refit_model(specs[name], tariff.model, terms, workspace)
+            model = _refit_model(specs[name], tariff.model, terms, workspace, searches)
             if reason := unusable_reason(model):
                 message = f"{name} is not scored: without {held_out_name}, {reason}."
                 self.notices.append(notice("model-left-out", message))
@@ -152,23 +153,21 @@ class CrossValidator:
 
 
 def _refit_model(
-    spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace
+    spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace, searches: PairSearches
 ) -> FittedModel:
     """Return a model refitted to the records of a workspace.
 
     The whole book's fit is the warm start, unless its claims also set the model's penalties, levels or pairs. Those
     must not reach a fold even as a start, so such a model is fitted from scratch, and searches for its own pairs.
     """
-    if not model.has_data_driven_terms:
+    if not (model.has_data_driven_terms or spec.finds_interactions):
         return fit_model(spec, model, workspace, WarmStart(model), Accuracy.FORECASTS, covariance=False)
-    refitter = TermRefitter(replace(spec, screened=()), variables, workspace, checks_claim_volume=False)
-    terms = replace_terms(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
-    refit = refitter.fit(terms, None, "fitting from scratch", keep_moment_method=True)
-    if spec.screened and refit.statistics.ranked:
-        for trials in search_pairs(replace(refitter, checks_claim_volume=True), terms, refit, "aic"):
-            for trial in trials:
-                if trial.is_accepted and trial.model:
-                    refit = trial.model
+    start = None
+    if spec.finds_interactions or spec.screened:
+        spec, start = searches.search(spec, again=True)
+    refitter = TermRefitter(spec, variables, workspace, checks_claim_volume=False)
+    accuracy = Accuracy.FORECASTS if start else Accuracy.EXACT
+    refit = refitter.fit(spec.terms, start, "fitting to the fold", keep_moment_method=True, accuracy=accuracy)
     return refitter.with_goodness_of_fit(refit)
 
 

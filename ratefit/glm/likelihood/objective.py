@@ -27,8 +27,6 @@ from ratefit.glm.linalg.schur import SparseBlocks
 from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
 
-_WIDE_COEFFICIENTS = 1000  # a model with more dense coefficients than this has its curves and tables reduced
-
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
@@ -57,8 +55,7 @@ class Likelihood:
     @cached_property
     def reducible_effects(self) -> list[PenalisedEffect]:
         """The effects whose rank is reduced, of which there are some only in a wide model."""
-        is_wide = self.model.dense_size > _WIDE_COEFFICIENTS and not self.model.has_edges
-        return [effect for effect in self.penalised_effects if effect.is_reducible and is_wide]
+        return [effect for effect in self.penalised_effects if effect.is_reducible and self.model.is_wide]
 
     @cached_property
     def no_reduction(self) -> Reduction:
@@ -238,8 +235,9 @@ class Objective:
         """
         sizes = np.abs(change)
         for effect in self.penalised_effects if self.is_reduced else ():
-            variance = effect.between_level_variance(self.variance_components[effect.key])
-            signal_to_noise = variance * np.abs(information.diagonal[effect.columns])
+            variance = effect.level_variance(self.variance_components[effect.key])
+            growth = np.exp(np.minimum(sizes[effect.columns], 50))  # the most that a level's information can have risen
+            signal_to_noise = variance * np.abs(information.diagonal[effect.columns]) * growth
             sizes[effect.columns] *= signal_to_noise / (1 + signal_to_noise)
         return float(sizes.max(initial=0))
 

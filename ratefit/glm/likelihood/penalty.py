@@ -64,8 +64,10 @@ class PenalisedEffect(NamedTuple):
         jumps = self.components(estimate)[len(self.prior.components) :]
         return [*self.prior.component_scales, *map(self.prior.between_level_variance, jumps)]
 
-    def between_level_variance(self, estimate: VarianceComponents) -> float:
-        return float(np.dot(estimate.variances, self.component_scales(estimate)))
+    def level_variance(self, estimate: VarianceComponents) -> float:
+        """Return the prior variance of a typical level, if that were beyond every jump."""
+        scales = [*self.prior.component_scales, *[1.0] * len(estimate.jumps)]
+        return float(np.dot(estimate.variances, scales))
 
     @property
     def starting_variances(self) -> VarianceComponents:

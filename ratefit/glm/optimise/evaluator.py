@@ -15,8 +15,14 @@ from ratefit.glm.likelihood.objective import Expansion, Objective, ObjectiveSums
 from ratefit.glm.linalg.hessian import NULL_EIGENVALUE, EliminatedHessianFactor, HessianFactor
 
 EXACT_REUSE_RADIUS = 1e-5  # a Hessian from this near is as good as a new one
-REDUCED_REUSE_RADIUS = 0.06  # a reduced Hessian is itself no more accurate than one from this near
 APPROXIMATE_REUSE_RADIUS = 0.04  # for the variance components and the scores of an approximate fit
+# The same for a reduced Hessian, which is itself no more accurate than one from the first distance.
+REDUCED_REUSE_RADIUS = 0.06
+APPROXIMATE_REDUCED_REUSE_RADIUS = 0.2
+
+
+def approximate_reuse_radius(objective: Objective) -> float:
+    return APPROXIMATE_REDUCED_REUSE_RADIUS if objective.is_reduced else APPROXIMATE_REUSE_RADIUS
 
 
 class Evaluation(NamedTuple):
@@ -57,12 +63,15 @@ class HessianCache:
         request = _Request(kind, objective.barrier, objective.has_free_sparse_effects, objective.is_reduced)
         evaluation = self._with_last_hessian(objective, coefficients, request, reuse_radius)
         if evaluation is None:
-            self._last = self.last_factorisation = None  # frees their matrices before the new ones are made
+            self.clear()  # frees their matrices before the new ones are made
             evaluation = Evaluation(objective.expand(coefficients, kind), coefficients.copy())
         # A Hessian from where the likelihood overflows must not be reused at the next, shorter step.
         is_finite = np.isfinite(evaluation.expansion.sums.value)
         self._last = _CachedEvaluation(request, coefficients.copy(), evaluation) if is_finite else None
         return evaluation
+
+    def clear(self) -> None:
+        self._last = self.last_factorisation = None
 
     def _with_last_hessian(
         self, objective: Objective, coefficients: Array, request: _Request, reuse_radius: float
@@ -155,6 +164,7 @@ class Evaluator:
         A step with a Hessian from within `radius` leaves at most about that share of the distance to the maximum.
         """
         can_approximate = self.is_large and self.objective.model.family.has_approximate_derivatives
+        radius = max(radius, approximate_reuse_radius(self.objective))
         return replace(self, hessian_reuse_radius=radius, uses_approximate_derivatives=can_approximate)
 
     def with_barrier(self, barrier: float) -> "Evaluator":

@@ -40,5 +40,8 @@ def line_search(
             continue
         trial_sums = evaluator(trial_point, kind)
         if trial_sums.value >= required_value:
+            if halvings > 1 and evaluator.objective.is_reduced:  # its reused Hessian has proved a poor guide
+                evaluator.cache.clear()
+                trial_sums = evaluator(trial_point, kind)
             return AcceptedStep(trial_point, trial_sums, length)
     return None

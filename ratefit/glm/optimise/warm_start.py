@@ -66,6 +66,8 @@ def _starting_point(warm_start: WarmStart, evaluator: Evaluator) -> Array:
         if has_fewer_terms or evaluator.inexact()(shifted).value > fit.statistics.log_likelihood:
             return shifted
     start = _scaled_point(objective, known)
+    if fit.family.name != objective.model.family.name:  # only the mean carries over
+        return starts.from_mean(objective, start[objective.model.is_mean])
     if np.isnan(fit.balance):  # a fit that was wanted only for its criteria has no expected claims
         return start
     return starts.match_total_claims(objective, start, objective.dataset.response * fit.balance)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ratefit.arrays import Array
 from ratefit.glm.likelihood.penalty import EffectKey, VarianceComponents, as_matrix, matrix_times
 from ratefit.glm.smoothing.marginal_likelihood import maximise_marginal_likelihood
 from ratefit.glm.smoothing.posterior import Posterior
@@ -18,7 +19,7 @@ _MIN_JUMP_INFORMATION = 1e-6
 _MIN_JUMP_SCORE = 4  # the score statistic, a chi-square on 1 degree of freedom, at which a jump is worth trying
 
 
-def select_for_every_curve(posterior: Posterior, max_jump: float) -> dict[EffectKey, VarianceComponents]:
+def select_for_every_curve(posterior: Posterior) -> dict[EffectKey, VarianceComponents]:
     """Return the variance components after selecting those of each estimated curve in turn.
 
     Each curve is judged with all other effects integrated out, and with the earlier curves as they were just selected.
@@ -32,6 +33,7 @@ def select_for_every_curve(posterior: Posterior, max_jump: float) -> dict[Effect
     # The changes are accumulated in the curves' joint coordinates, through which alone they reach other curves.
     between = posterior.joint_marginal_information(curves)
     information_fall, gradient_fall = np.zeros_like(between), np.zeros(len(between))
+    allows_for_skew = posterior.quadratic.information.columns.is_reduced
     start = 0
     for curve in curves:
         loading = posterior.joint_loading(curve)
@@ -45,7 +47,7 @@ def select_for_every_curve(posterior: Posterior, max_jump: float) -> dict[Effect
         mode = posterior.mode[curve.columns] - matrix_times(covariance, fall)
         try:
             likelihood = EffectLikelihood.from_posterior(curve, covariance, information, gradient, mode)
-            selected = select_components(likelihood, current, max_jump)
+            selected = select_components(likelihood, current, allows_for_skew)
             if replace(selected, variances=()) == replace(current, variances=()):
                 continue  # only the values have changed, and the joint steps estimate those
             change = as_matrix(curve.covariance(selected)) - as_matrix(covariance)
@@ -60,13 +62,14 @@ def select_for_every_curve(posterior: Posterior, max_jump: float) -> dict[Effect
     return variance_components
 
 
-def select_components(curve: EffectLikelihood, estimate: VarianceComponents, max_jump: float) -> VarianceComponents:
+def select_components(
+    curve: EffectLikelihood, estimate: VarianceComponents, allows_for_skew: bool
+) -> VarianceComponents:
     """Return the variance components of one curve, with its jumps chosen and its needless components dropped.
 
-    Components are tried for removal from the highest penalty down. No jump is added whose size would be over
-    `max_jump`.
+    Components are tried for removal from the highest penalty down. `_is_credible` explains `allows_for_skew`.
     """
-    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), max_jump)
+    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), allows_for_skew)
     inclusion_penalties = curve.effect.prior.inclusion_penalties
     for component in sorted(range(len(inclusion_penalties)), key=lambda index: -inclusion_penalties[index]):
         current = best.estimate
@@ -82,11 +85,11 @@ def _maximised(curve: EffectLikelihood, start: VarianceComponents) -> EffectPost
     return maximise_marginal_likelihood(EffectPosterior(curve, start), max_steps=8, tolerance=1e-2).posterior
 
 
-def _select_jumps(best: EffectPosterior, max_jump: float) -> EffectPosterior:
+def _select_jumps(best: EffectPosterior, allows_for_skew: bool) -> EffectPosterior:
     """Return the posterior after backward elimination of the present jumps, and forward selection of new ones."""
     curve = best.likelihood
     difference_count = curve.effect.prior.difference_count
-    jump_penalty = np.log(difference_count) + _JUMP_LOG_ODDS  # a jump could have been at any difference
+    jump_penalty = _jump_penalty(difference_count)
     component_count = len(curve.effect.prior.components)
 
     for jump in best.estimate.jumps:
@@ -103,7 +106,7 @@ def _select_jumps(best: EffectPosterior, max_jump: float) -> EffectPosterior:
         current = best.estimate
         jump_variances = (0.0,) * component_count + current.variances[component_count:]
         jumps_only = EffectPosterior(curve, VarianceComponents(jump_variances, current.jumps))
-        starts = filter(None, (_with_best_new_jump(posterior, max_jump) for posterior in (best, jumps_only)))
+        starts = filter(None, (_with_best_new_jump(posterior, allows_for_skew) for posterior in (best, jumps_only)))
         candidates = [_maximised(curve, start) for start in starts]
         richer = max(candidates, key=lambda posterior: posterior.log_marginal_likelihood, default=best)
         if richer.log_marginal_likelihood <= best.log_marginal_likelihood + jump_penalty:
@@ -112,19 +115,37 @@ def _select_jumps(best: EffectPosterior, max_jump: float) -> EffectPosterior:
     return best
 
 
-def _with_best_new_jump(posterior: EffectPosterior, max_jump: float) -> VarianceComponents | None:
+def _with_best_new_jump(posterior: EffectPosterior, allows_for_skew: bool) -> VarianceComponents | None:
     """Return the variance components with a jump added where its score statistic is highest, or None if all are low."""
     effect, current = posterior.likelihood.effect, posterior.estimate
     difference_count = effect.prior.difference_count
     score = posterior.gradient[:difference_count]
     information = np.diag(posterior.marginal_information)[:difference_count]
     has_allowed_sign = score * effect.prior.direction >= 0
-    has_information = (information > _MIN_JUMP_INFORMATION) & (np.abs(score) / max_jump < information)
+    has_information = information > _MIN_JUMP_INFORMATION
     is_jump_already = np.isin(np.arange(difference_count), current.jumps)
     is_candidate = has_information & has_allowed_sign & ~is_jump_already
+    if allows_for_skew:
+        is_candidate &= _is_credible(score, np.maximum(information, _MIN_JUMP_INFORMATION))
     statistic = np.where(is_candidate, score**2 / np.maximum(information, _MIN_JUMP_INFORMATION), 0.0)
     jump = int(np.argmax(statistic))
     if statistic[jump] < _MIN_JUMP_SCORE:
         return None
     variance = float((statistic[jump] - 1) / information[jump])  # its maximum, with the other variances held
     return VarianceComponents((*current.variances, variance), (*current.jumps, jump))
+
+
+def _jump_penalty(difference_count: int) -> float:
+    """Return the gain in log marginal likelihood that a jump needs, given that it could have been at any difference."""
+    return float(np.log(difference_count)) + _JUMP_LOG_ODDS
+
+
+def _is_credible(score: Array, information: Array) -> Array:
+    """Return which jumps are small, or would also gain enough under a Poisson likelihood with the same derivatives.
+
+    To the quadratic, one claim in a nearly empty tail is a huge and significant jump. Among a wide model's many tails,
+    some have such a claim.
+    """
+    excess = np.abs(score)
+    poisson_gain = (information + excess) * np.log1p(excess / information) - excess
+    return np.asarray((excess < information) | (poisson_gain > _jump_penalty(len(score))))

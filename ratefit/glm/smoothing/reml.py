@@ -15,7 +15,12 @@ from ratefit.glm.inference.overdispersion import pearson_scale_between_units
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import EffectKey, VariancesByEffect
 from ratefit.glm.optimise import starts
-from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, REDUCED_REUSE_RADIUS, Evaluator
+from ratefit.glm.optimise.evaluator import (
+    APPROXIMATE_REUSE_RADIUS,
+    REDUCED_REUSE_RADIUS,
+    Evaluator,
+    approximate_reuse_radius,
+)
 from ratefit.glm.optimise.maximise import maximise, maximum_key, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
 from ratefit.glm.optimise.solution import Solution, Termination
@@ -29,16 +34,16 @@ from ratefit.glm.smoothing.posterior import Posterior
 _MAX_ROUNDS = 40
 _UNDAMPED_ROUNDS = 8
 _STEPS_PER_ROUND = 4
+_STEPS_AT_FLAT_CURVES = 2
 # Predicted gains in log marginal likelihood: at which REML has converged, and at which it is near enough to select the
 # components a second time.
 _TOLERANCE = 1e-4
 _NEARLY_CONVERGED = 0.5
 _REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less than `_TOLERANCE` leaves them uncertain
 _TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
-# A reduced model's Hessians are too costly to spend on a maximum whose variances are about to change.
-_REDUCED_TRUST_RADIUS = 1.0
-_REDUCED_EARLY_RADIUS = 0.2
-_REDUCED_TOLERANCE = 5e-3  # it is a sum over many more variances
+# The same for a wide model, whose gain is a sum over many more variances, and whose Hessians cost far more.
+_WIDE_TOLERANCE = 5e-3
+_WIDE_TRUST_RADIUS = 1.0
 _MAX_SCALE_UPDATES = 3
 
 
@@ -139,23 +144,47 @@ def _estimate_with_scale(
     return estimate
 
 
-class _Radii(NamedTuple):
-    """How far the coefficients may move before a costly Hessian is computed again, and before a solver is run."""
+class _Schedule(NamedTuple):
+    """How much care the rounds take. A radius is a distance that the coefficients may move."""
 
-    reuse: float
-    early: float  # the reuse radius until the components have been selected for the last time
-    trust: float
+    reuse_radius: float  # before a costly Hessian is computed again
+    early_reuse_radius: float  # the same, until the components have been selected for the last time
+    trust_radius: float  # before a solver is run, in place of taking the quadratic's maximum
+    tolerance: float
+    selections: tuple[float, ...]  # for each selection of components, the predicted gain below which it is made
+    is_from_flat: bool = False  # the first round is at flat curves
 
     @classmethod
-    def for_objective(cls, objective: Objective, accuracy: Accuracy) -> "_Radii":
+    def for_evaluator(cls, evaluator: Evaluator, accuracy: Accuracy) -> "_Schedule":
+        """Return the schedule. Components are selected twice at most, so that none can come and go for ever."""
+        objective = evaluator.objective
         if objective.is_reduced:
-            return cls(REDUCED_REUSE_RADIUS, _REDUCED_EARLY_RADIUS, _REDUCED_TRUST_RADIUS)
+            return cls._for_reduced(objective, accuracy)
+        selections: tuple[float, ...] = (np.inf, _NEARLY_CONVERGED)
+        if accuracy.is_approximate_fit and evaluator.hessian_is_costly:
+            selections = selections[1:]  # it starts from the curves of a similar fit
         reuse = APPROXIMATE_REUSE_RADIUS if accuracy.is_approximate_fit else _REUSE_RADIUS
         effects = objective.penalised_effects
         # The variance between many low-volume levels changes by far more than the information does.
         if any(effect.prior.is_independent and len(effect.columns) >= MANY_LEVELS for effect in effects):
-            return cls(reuse / 20, reuse / 20, _TRUST_RADIUS / 50)
-        return cls(reuse, reuse, _TRUST_RADIUS)
+            return cls(reuse / 20, reuse / 20, _TRUST_RADIUS / 50, _TOLERANCE, selections)
+        return cls(reuse, reuse, _TRUST_RADIUS, _TOLERANCE, selections)
+
+    @classmethod
+    def _for_reduced(cls, objective: Objective, accuracy: Accuracy) -> "_Schedule":
+        """Return a schedule that spends no Hessian on a maximum whose variances are about to change.
+
+        A fit that is only to be ranked keeps the components that it starts with, if it has any.
+        """
+        estimates = [objective.variance_components[effect.key] for effect in objective.likelihood.reducible_effects]
+        is_from_flat = not any(any(estimate.variances) for estimate in estimates)
+        rough = approximate_reuse_radius(objective)
+        first = (np.inf,) if is_from_flat else ()
+        if accuracy is Accuracy.CRITERIA:
+            return cls(rough, rough, _WIDE_TRUST_RADIUS, _NEARLY_CONVERGED, first, is_from_flat)
+        reuse = rough if accuracy.is_approximate_fit else REDUCED_REUSE_RADIUS
+        tolerance = _WIDE_TOLERANCE * 10 if accuracy.is_approximate_fit else _WIDE_TOLERANCE
+        return cls(reuse, rough, _WIDE_TRUST_RADIUS, tolerance, (*first, _NEARLY_CONVERGED), is_from_flat)
 
 
 def _iterate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> RemlEstimate:
@@ -164,27 +193,26 @@ def _iterate(objective: Objective, solution: Solution, workspace: Workspace, opt
         return RemlEstimate(objective, solution)
     newton_options = replace(options, method="mle")
     hessian_is_costly = workspace.evaluator(objective).hessian_is_costly
-    radii = _Radii.for_objective(objective, options.accuracy)
-    # An approximate fit starts from a similar fit's curves, which count as its first selection of components.
-    updater = _VarianceUpdater(selections_made=int(options.accuracy.is_approximate_fit and hessian_is_costly))
+    schedule = _Schedule.for_evaluator(workspace.evaluator(objective), options.accuracy)
+    updater = _VarianceUpdater(schedule)
     iterations, has_converged = 0, False
     for _ in range(_MAX_ROUNDS):
         if not solution.is_maximum:
             break
-        reuse_radius = radii.reuse if updater.has_finished_selecting else radii.early
+        reuse_radius = updater.reuse_radius
         proposal = _propose(workspace.evaluator(objective).reusing_hessians(reuse_radius), solution, updater)
         if not proposal:
             break
-        has_converged = proposal.has_converged and reuse_radius == radii.reuse
+        has_converged = proposal.has_converged and reuse_radius == schedule.reuse_radius
         objective = proposal.objective
         iterations += solution.iterations
 
         point = solution.coefficients
         start = _better_start(workspace.evaluator(objective).with_barrier(solution.barrier), point, proposal.maximum)
-        if hessian_is_costly and proposal.distance < radii.trust and start is not point:
+        if hessian_is_costly and proposal.distance < schedule.trust_radius and start is not point:
             # The move to the quadratic's maximum was a Newton step already, and the next round takes another.
             solution = replace(solution.without_hessian(), coefficients=start, iterations=1)
-            has_converged = has_converged and proposal.distance < radii.reuse
+            has_converged = has_converged and proposal.distance < schedule.reuse_radius
         else:
             round_options = newton_options.with_accuracy(Accuracy.REML_ROUND)
             solution = solve(objective, starts.make_feasible(objective, start), workspace, round_options)
@@ -211,15 +239,11 @@ def _propose(evaluator: Evaluator, solution: Solution, updater: "_VarianceUpdate
         return None
     posterior, predicted_gain = updater.update(evaluator, solution, approximation)
     variance_components, mode = monotone.constrained_mode(posterior)
-    has_converged = predicted_gain < _tolerance(objective) and _same_active_sets(objective, variance_components)
+    has_converged = predicted_gain < updater.schedule.tolerance and _same_active_sets(objective, variance_components)
     updated = objective.with_variance_components(variance_components)
     maximum = posterior.quadratic.coefficients(mode)
     distance = updated.distance(maximum - point, posterior.quadratic.information)
     return _Proposal(updated, maximum, distance, has_converged)
-
-
-def _tolerance(objective: Objective) -> float:
-    return _REDUCED_TOLERANCE if objective.is_reduced else _TOLERANCE
 
 
 def _same_active_sets(objective: Objective, variance_components: VariancesByEffect) -> bool:
@@ -252,28 +276,31 @@ class _Move(NamedTuple):
 class _VarianceUpdater:
     """The update of the variance components in each round, with what it must remember from earlier rounds."""
 
-    def __init__(self, selections_made: int) -> None:
-        self._selections_made = selections_made
+    def __init__(self, schedule: _Schedule) -> None:
+        self.schedule = schedule
+        self._selections_left = list(schedule.selections)
         self._rounds = 0
         self._last_moves: dict[EffectKey, _Move] = {}
 
     @property
-    def has_finished_selecting(self) -> bool:
-        return self._selections_made > 1
+    def reuse_radius(self) -> float:
+        """The reuse radius for the next round."""
+        return self.schedule.early_reuse_radius if self._selections_left else self.schedule.reuse_radius
 
     def update(
         self, evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
     ) -> VarianceUpdate[Posterior]:
         """Return the posterior at the new variances. The predicted gain is infinite if the components have changed."""
         quadratic = approximation.posterior.quadratic
-        posterior, predicted_gain = _step_variances(evaluator, solution, approximation)
-        # Components are selected twice at most, so that one on the margin cannot come and go for ever.
-        if self._selections_made == 0 or (self._selections_made == 1 and predicted_gain < _NEARLY_CONVERGED):
-            self._selections_made += 1
+        is_at_flat = self.schedule.is_from_flat and not self._rounds
+        step_count = _STEPS_AT_FLAT_CURVES if is_at_flat else _STEPS_PER_ROUND
+        posterior, predicted_gain = _step_variances(
+            evaluator, solution, approximation, step_count, self.schedule.tolerance
+        )
+        if self._selections_left and not predicted_gain > self._selections_left[0]:
+            del self._selections_left[0]
             before = posterior.variance_components
-            # A reduced model's first round is at flat curves, where a few claims in a tail look like a huge jump.
-            is_from_flat = evaluator.objective.is_reduced and self._rounds == 0 and self._selections_made == 1
-            posterior = _with_selected_components(posterior, _REDUCED_TRUST_RADIUS if is_from_flat else np.inf)
+            posterior = _with_selected_components(posterior)
             if posterior.variance_components != before:
                 predicted_gain = np.inf
 
@@ -310,7 +337,7 @@ class _VarianceUpdater:
 
 
 def _step_variances(
-    evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
+    evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation, step_count: int, tolerance: float
 ) -> VarianceUpdate[Posterior]:
     """Return the variances after a few average-information steps on the quadratic."""
     posterior = approximation.posterior
@@ -319,19 +346,19 @@ def _step_variances(
         # This has the marginal likelihood of the log-likelihood divided by the scale, as in a quasi-Poisson.
         rescaled = replace(posterior.quadratic, linear=posterior.quadratic.linear / pearson_scale**0.5)
         posterior = Posterior(rescaled, posterior.variance_components)
-        return maximise_marginal_likelihood(posterior, _STEPS_PER_ROUND, _tolerance(evaluator.objective))
+        return maximise_marginal_likelihood(posterior, step_count, tolerance)
     corrections = posterior.quadratic.information.memo.get_or_compute(
         "gradient corrections", None, lambda: gradient_corrections(evaluator, solution, approximation)
     )
     is_approximate = evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_REUSE_RADIUS
     return maximise_marginal_likelihood(
-        posterior, _STEPS_PER_ROUND, _tolerance(evaluator.objective), corrections, takes_last_step=not is_approximate
+        posterior, step_count, tolerance, corrections, takes_last_step=not is_approximate
     )
 
 
-def _with_selected_components(posterior: Posterior, max_jump: float) -> Posterior:
+def _with_selected_components(posterior: Posterior) -> Posterior:
     """Return the posterior after selecting the components and jumps of each estimated curve."""
-    selected = select_for_every_curve(posterior, max_jump)
+    selected = select_for_every_curve(posterior)
     try:
         return posterior if selected == posterior.variance_components else posterior.with_variances(selected)
     except np.linalg.LinAlgError:

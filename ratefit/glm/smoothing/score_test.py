@@ -1,11 +1,12 @@
 """Score tests of further effects: what each would add to a fitted model, judged without a refit."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.design.effect import Effect
+from ratefit.design.effect import Effect, TermKey
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import Design
 from ratefit.glm.inference.overdispersion import pearson_scale_between_units
@@ -14,13 +15,15 @@ from ratefit.glm.likelihood.gram import HessianWeights
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
 from ratefit.glm.likelihood.joint_columns import JointColumns
 from ratefit.glm.likelihood.penalty import PenalisedEffect, VarianceComponents
-from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS
+from ratefit.glm.optimise.evaluator import approximate_reuse_radius
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.glm.smoothing.laplace import laplace_approximation
 from ratefit.glm.smoothing.marginal_likelihood import maximise_marginal_likelihood
+from ratefit.glm.smoothing.pair_ranking import RowScores, rough_pair_gains
 from ratefit.glm.smoothing.posterior import Posterior
 from ratefit.glm.smoothing.single_effect import EffectLikelihood, EffectPosterior
+from ratefit.terms.base import Term
 
 
 class ScreenedTerm(NamedTuple):
@@ -54,8 +57,11 @@ class ScoreScreen:
 
     def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
         self._objective = workspace.objective(model.without_covariance(), model.variance_components)
-        self._evaluator = workspace.evaluator(self._objective).reusing_hessians(APPROXIMATE_REUSE_RADIUS)
+        self._evaluator = workspace.evaluator(self._objective).reusing_hessians(
+            approximate_reuse_radius(self._objective)
+        )
         self._point = self._objective.scaling.scale(model.coefficients)
+        self._parameter = parameter
         self._predictor = list(model.layouts).index(parameter)
         self._pearson_scale = pearson_scale_between_units(self._objective, self._point)
         if model.family.sensitive_to_large_values:
@@ -73,6 +79,32 @@ class ScoreScreen:
             self._screen_one(approximation.posterior, effect, blocks.total(_candidate_sums, self._predictor, effect))
             for effect in effects
         ]
+
+    def fitted_gains(self, names: Sequence[str]) -> list[float]:
+        """Return the gain in log marginal likelihood of each of these penalised terms, which the model already has."""
+        approximation = laplace_approximation(self._evaluator, self._point)
+        if not approximation:
+            return [0.0] * len(names)
+        posterior = approximation.posterior
+        effects = {effect.parameter_and_term: effect for effect in posterior.effects}
+        gains = []
+        for name in names:
+            effect = effects[self._parameter, name]
+            likelihood = posterior.effect_likelihood(effect)
+            likelihood = likelihood._replace(linear=likelihood.linear / self._scale**0.5)
+            gains.append(EffectPosterior(likelihood, posterior.variance_components[effect.key]).log_marginal_likelihood)
+        return gains
+
+    @property
+    def _scale(self) -> float:
+        return self._pearson_scale * self._scale_within_policies
+
+    def rough_pair_gains(
+        self, variables: Sequence[Term], exposures: Mapping[str, Array], pairs: Sequence[TermKey]
+    ) -> list[float]:
+        """Return a far quicker estimate of what `screen` would give for each pair, which is enough to rank them."""
+        blocks = self._objective.blocks.map(_row_scores, self._point, self._predictor)
+        return rough_pair_gains(blocks, variables, exposures, pairs, self._scale)
 
     def level_scores(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
         """Return the score and the expected information of each coefficient of each effect, with all others held.
@@ -100,7 +132,7 @@ class ScoreScreen:
         cross_hessian[model_information.is_sparse] = sums.sparse_cross_hessian
         cross_hessian = cross_hessian @ basis
         information = basis.T @ -sums.hessian @ basis - posterior.covariance_form(cross_hessian)
-        scale = self._pearson_scale * self._scale_within_policies
+        scale = self._scale
         candidate = _as_only_effect(effect)
         likelihood = EffectLikelihood(
             candidate, (information + information.T) / 2 / scale, basis.T @ sums.score / scale
@@ -133,6 +165,13 @@ def _block_derivatives(
         weights = block.derivatives(unclipped, predictors, kind, barrier=0.0).hessian_weights
     scores = [block.apply_weights(score) for score in rows.score]
     return _BlockDerivatives(block, scores, weights, columns, block.cross_products.joint_designs(columns))
+
+
+def _row_scores(block: LikelihoodBlock, point: Array, predictor: int) -> RowScores:
+    unclipped = block.row_predictors(point)
+    _, rows, weights = block.derivatives(unclipped, block.family.clip(*unclipped), observed, barrier=0.0)
+    information = np.maximum(-weights.by_row[predictor, predictor], 0.0)
+    return RowScores(block.records.covariates, block.apply_weights(rows.score[predictor]), information)
 
 
 def _candidate_sums(derivatives: _BlockDerivatives, predictor: int, effect: Effect) -> _CandidateSums:

@@ -59,6 +59,7 @@ _KEY_MEANINGS = {
     "offset": "Rates are multiplied by this column",
     "relativities": "Fixed, not estimated",
     "fixed": "Fixed, not estimated",
+    "interactions": "The fit searched for two-way interactions",
     "screened": "Interactions that a search selected",
     "groups": "Levels that share a relativity",
     "bands": "The value at which each band starts",
