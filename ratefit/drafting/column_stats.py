@@ -1,5 +1,6 @@
 """This module has the statistics of one column, and between columns, from which a draft infers their roles."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.column_roles import is_outcome_variable
 from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.columns import FileColumn, RowSet
 
 _MAX_SAMPLE_ROWS = 40_000
 _MAX_NEWTON_STEPS = 30
@@ -81,36 +82,42 @@ def estimate_elasticity(claims: Array, values: Array) -> Elasticity:
     error is the larger of the sandwich and the model-based one. Only rows with a positive value are used.
     """
     rows = (values > 0) & (claims >= 0)
-    y = claims[rows]
-    x = np.log(values[rows])
-    if len(y) < 4 or not y.any() or np.ptp(x) < 1e-9:
+    by_row = claims[rows]
+    # The rows that share a value are summed first, since there are often far fewer values than rows.
+    group, distinct = pd.factorize(values[rows])
+    x = np.log(distinct)
+    if len(by_row) < 4 or not by_row.any() or np.ptp(x) < 1e-9:
         return Elasticity()
+    row_counts, y, y_squared = np.bincount(group), np.bincount(group, by_row), np.bincount(group, by_row**2)
     x -= np.average(x, weights=y)
+    saturated = float(by_row[by_row > 0] @ np.log(by_row[by_row > 0]))
 
     def fitted_mean(power: float) -> Array:
+        """Return the mean of one row with each value."""
         unscaled = np.exp(power * x - (power * x).max())
-        return np.asarray(unscaled * (y.sum() / unscaled.sum()))
+        return np.asarray(unscaled * (y.sum() / (row_counts @ unscaled)))
 
     def half_deviance(power: float) -> float:
-        has_claims = y > 0
-        return float(y[has_claims] @ np.log(y[has_claims] / fitted_mean(power)[has_claims].clip(1e-300)))
+        deviance = saturated - float(y @ np.log(fitted_mean(power).clip(1e-300)))
+        return deviance if deviance > 1e-12 * abs(saturated) else 0.0
 
     power = 0.5
     for _ in range(_MAX_NEWTON_STEPS):
         mu = fitted_mean(power)
-        centred_x = x - np.average(x, weights=mu)
-        information = max(float(mu @ centred_x**2), 1e-300)
-        step = float(np.clip((y - mu) @ centred_x / information, -0.5, 0.5))
+        centred_x = x - np.average(x, weights=row_counts * mu)
+        information = max(float(row_counts * mu @ centred_x**2), 1e-300)
+        step = float(np.clip((y - row_counts * mu) @ centred_x / information, -0.5, 0.5))
         power += step
         if abs(step) < _NEWTON_TOLERANCE:
             break
-    score_variance = float(((y - mu) * centred_x) @ ((y - mu) * centred_x))
+    score_variance = float((y_squared - 2 * y * mu + row_counts * mu**2) @ centred_x**2)
     variance = max(score_variance, information) / information / information
     null_fit = half_deviance(0)
     deviance_explained = 1 - half_deviance(1) / null_fit if null_fit > 0 else 0.0
     return Elasticity(power, variance**0.5, deviance_explained)
 
 
+@lru_cache(1)
 def sample_rows(row_count: int) -> Array:
     """Return the sorted indices of a repeatable random sample of rows. The first rows of a sorted file would not do."""
     return np.sort(np.random.RandomState(0).permutation(row_count)[:_MAX_SAMPLE_ROWS])
@@ -144,23 +151,21 @@ def is_large_amount(column: FileColumn) -> bool:
     return is_amount_like(column) and column.maximum > _LARGEST_NON_AMOUNT
 
 
-def amount_accompanies_count(counts: Array, amounts: Array) -> bool:
+def amount_accompanies_count(has_count: RowSet, has_amount: RowSet) -> bool:
     """Return whether the amounts are positive on the same rows as the counts, too closely for it to be chance.
 
     Up to half of the rows with a count may have no amount, since claims can close at nil. Hardly any row may have an
     amount without a count.
     """
-    has_count = counts > 0
-    has_amount = amounts > 0
-    rows_with_both = int((has_count & has_amount).sum())
-    if rows_with_both < _MIN_ROWS_FOR_PATTERN or (~has_count).sum() < _MIN_ROWS_FOR_PATTERN:
+    if has_amount.size < 0.5 * has_count.size or has_count.file_size - has_count.size < _MIN_ROWS_FOR_PATTERN:
         return False
-    has_amounts_without_counts = (has_amount & ~has_count).sum() > _MAX_EXCEPTION_SHARE * rows_with_both
-    most_counts_lack_amounts = rows_with_both < 0.5 * has_count.sum()
-    if has_amounts_without_counts or most_counts_lack_amounts:
+    rows_with_both = has_count.shared_with(has_amount)
+    has_amounts_without_counts = has_amount.size - rows_with_both > _MAX_EXCEPTION_SHARE * rows_with_both
+    most_counts_lack_amounts = rows_with_both < 0.5 * has_count.size
+    if rows_with_both < _MIN_ROWS_FOR_PATTERN or has_amounts_without_counts or most_counts_lack_amounts:
         return False
-    probability_by_chance = has_count.mean() ** min(rows_with_both, 100)
-    return bool(probability_by_chance < _AMOUNT_PATTERN_SIGNIFICANCE or (has_count == has_amount).all())
+    probability_by_chance = (has_count.size / has_count.file_size) ** min(rows_with_both, 100)
+    return probability_by_chance < _AMOUNT_PATTERN_SIGNIFICANCE or has_count == has_amount
 
 
 def are_proportional(first: Array, second: Array) -> bool:
@@ -212,9 +217,10 @@ def bin_codes(column: FileColumn, max_bins: int = 20) -> Array:
     """
     if column.kind == "label" or column.distinct_count <= max_bins:
         return column.codes
-    is_nonzero = column.values != 0
-    cuts = np.unique(np.nanquantile(column.values[is_nonzero], np.arange(1, max_bins) / max_bins))
-    return np.where(column.is_filled, np.where(is_nonzero, 2 + np.searchsorted(cuts, column.values), 1), 0)
+    is_nonzero = column.distinct != 0
+    cuts = np.unique(column.quantiles(np.arange(1, max_bins) / max_bins, is_nonzero))
+    bin_by_value = np.where(is_nonzero, 2 + np.searchsorted(cuts, column.distinct), 1)
+    return np.append(bin_by_value, 0).take(column.codes)
 
 
 def reveals_claims(codes: Array, claims: Array) -> bool:
@@ -305,23 +311,24 @@ def variance_explained(target: Array, factors: list[Array]) -> VarianceExplained
     """
     residual = target - target.mean()
     total_squares = float(residual @ residual)
-    level_count = sum(len(np.unique(codes)) for codes in factors)
+    row_counts = [np.bincount(codes) for codes in factors]
+    level_count = sum(map(np.count_nonzero, row_counts))
     if not total_squares or len(target) < 5 * level_count:
         return VarianceExplained(0.0, 0.0)
 
     best_alone = 0.0
-    for codes in factors:
-        best_alone = max(best_alone, float(_level_means(residual, codes) @ residual) / total_squares)
+    for codes, counts in zip(factors, row_counts, strict=True):
+        best_alone = max(best_alone, float(_level_means(residual, codes, counts) @ residual) / total_squares)
     effects = [np.zeros(len(target)) for _ in factors]
     for _ in range(_BACKFITTING_SWEEPS):
         for index, codes in enumerate(factors):
             residual += effects[index]
-            effects[index] = _level_means(residual, codes)
+            effects[index] = _level_means(residual, codes, row_counts[index])
             residual -= effects[index]
     together = 1 - float(residual @ residual) / total_squares * len(target) / (len(target) - level_count)
     return VarianceExplained(best_alone, together)
 
 
-def _level_means(values: Array, codes: Array) -> Array:
+def _level_means(values: Array, codes: Array, row_counts: Array) -> Array:
     """Return, for each row, the mean of the values in that row's level."""
-    return np.asarray((np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes])
+    return np.asarray((np.bincount(codes, values) / np.maximum(row_counts, 1)).take(codes))

@@ -1,10 +1,13 @@
 """This module defines a column of a data file as drafting sees it: whole, in memory, and with an inferred type."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint, name_hints
@@ -19,6 +22,22 @@ class ColumnDefect(NamedTuple):
     @classmethod
     def from_location(cls, location: str, reason: str) -> "ColumnDefect":
         return cls(f"{location}: {reason}", reason)
+
+
+class RowSet(NamedTuple):
+    """Some of a file's rows, as the bits of an integer, so that every pair of a wide file's columns can be compared."""
+
+    bits: int
+    size: int
+    file_size: int
+
+    @classmethod
+    def from_mask(cls, mask: Array) -> "RowSet":
+        return cls(int.from_bytes(np.packbits(mask).tobytes()), int(mask.sum()), len(mask))
+
+    def shared_with(self, other: "RowSet") -> int:
+        """Return the number of rows that are in both sets."""
+        return (self.bits & other.bits).bit_count()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +113,22 @@ class FileColumn:
     @cached_property
     def codes(self) -> Array:
         """The index of each row's value in `distinct`, or `distinct_count` where the value is missing."""
-        return np.searchsorted(self.distinct, self.values)
+        codes = pd.Index(self.distinct).get_indexer(pd.Index(self.values))  # by hashing, which is quicker than a search
+        return np.where(codes < 0, self.distinct_count, codes)
+
+    @cached_property
+    def positive_rows(self) -> RowSet:
+        return RowSet.from_mask(self.values > 0)
+
+    def quantiles(self, probabilities: Sequence[float] | Array, is_included: Array | None = None) -> Array:
+        """Return the values' quantiles by linear interpolation. `is_included` is a mask of the distinct values."""
+        included = slice(None) if is_included is None else is_included
+        distinct, rows_up_to = self.distinct[included], np.cumsum(self.counts[included])
+        positions = np.asarray(probabilities) * (rows_up_to[-1] - 1)
+        below, above = (
+            distinct[np.searchsorted(rows_up_to, bound(positions), "right")] for bound in (np.floor, np.ceil)
+        )
+        return np.asarray(below + (above - below) * (positions % 1))
 
     @property
     def is_number(self) -> bool:
@@ -107,4 +141,5 @@ class FileColumn:
         return self.is_number and bool((self.distinct % 1 == 0).all())
 
     def subset(self, rows: Array) -> "FileColumn":
-        return replace(self, values=self.values[rows])
+        """Return another column, of the rows in a mask. If that has them all, what is known of the values is kept."""
+        return copy(self) if rows.all() else replace(self, values=self.values[rows])

@@ -24,6 +24,11 @@ _FAMILY_TITLES = (
     "Claim count models to compare: Poisson, negative binomial, and Poisson mixed with an inverse Gaussian, an inverse "
     "gamma and a lognormal."
 )
+_WIDE_FAMILY_TITLES = (
+    "Poisson and negative binomial. With so many variables each model takes a while; add pig, piga or pln to compare "
+    "heavier tails."
+)
+_MAX_VARIABLES_FOR_ALL_FAMILIES = 20
 _MAX_NAMES_IN_SUMMARY = 30
 # An identifier with this many rows for each value, on average, is not suggested as the policy number.
 _MAX_ROWS_PER_POLICY = 50
@@ -238,6 +243,8 @@ def _frequency_lines(choices: DraftChoices) -> list[str]:
     variables = choices.variables
     variable_names = [column.name for column in variables.rating_variables]
     lines = [yaml_comment(_FAMILY_TITLES), yaml_line("family", _DRAFT_FAMILIES)]
+    if len(variable_names) > _MAX_VARIABLES_FOR_ALL_FAMILIES:
+        lines = [yaml_comment(_WIDE_FAMILY_TITLES), yaml_line("family", _DRAFT_FAMILIES[:2])]
     period = variables.panel.period if variables.panel else None
     if choices.policy and (
         past_claims := find_past_claims_variable(variables.rating_variables, choices.policy, period, variables.claims)

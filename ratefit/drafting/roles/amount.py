@@ -24,7 +24,7 @@ from ratefit.data.columns.hints import (
 )
 from ratefit.data.costs import ClaimAmounts
 from ratefit.drafting.column_stats import amount_accompanies_count, is_large_amount, is_serial_number
-from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.columns import FileColumn, RowSet
 from ratefit.drafting.reading import LoadedFile, may_be_day_numbers
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.wording import argument
@@ -230,7 +230,7 @@ def _matches_claim_counts(column: FileColumn, counts: Array) -> bool:
     if is_named_cost and not is_positive[counts == 0].any() and is_positive.sum() > 0.5 * (counts > 0).sum():
         return True
     has_other_name = column.has_hint(Hint.NOT_TIME, Hint.TIME) and not column.has_hint(Hint.AMOUNT)
-    return not has_other_name and amount_accompanies_count(counts, column.values)
+    return not has_other_name and amount_accompanies_count(RowSet.from_mask(counts > 0), column.positive_rows)
 
 
 def _is_average(column: FileColumn, counts: Array, amounts: list[FileColumn]) -> bool:

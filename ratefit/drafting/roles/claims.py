@@ -4,6 +4,7 @@ There are three kinds of evidence: a name that suggests claims, an amount that i
 growth with the exposure.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ratefit.drafting.column_stats import (
     is_large_amount,
     is_serial_number,
 )
-from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.columns import FileColumn, RowSet
 from ratefit.drafting.reading import LoadedFile
 from ratefit.drafting.roles.cover_dates import cover_date_candidates
 from ratefit.drafting.roles.exposure_columns import find_part_year_pattern
@@ -28,6 +29,7 @@ from ratefit.wording import argument
 _CLAIM_COUNT_HINTS = (Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY)
 # An elasticity to the exposure that is significantly above this shows growth, and one significantly below shows none.
 _MIN_ELASTICITY = 0.15
+_FIRST_ROWS = 20
 _MIN_ZERO_SHARE = 0.25
 _MIN_ROWS_EXPECTED_ABOVE = 10
 # A few counts may be negative, because they reverse a claim.
@@ -121,7 +123,9 @@ def _assess_count(
 ) -> _CountCandidate:
     """Return a count with its evidence, given the columns that might be its claim amount and its exposure."""
     matching_amounts = (
-        amount for amount in amounts if amount is not column and amount_accompanies_count(column.values, amount.values)
+        amount
+        for amount in amounts
+        if amount is not column and amount_accompanies_count(column.positive_rows, amount.positive_rows)
     )
     elasticities = [
         estimate_elasticity(np.nan_to_num(column.values), exposure)
@@ -219,14 +223,22 @@ def _group_equivalent_counts(columns: list[FileColumn]) -> dict[FileColumn, list
         return -column.maximum, not column.has_hint(*_CLAIM_COUNT_HINTS), not column.has_hint(Hint.COUNT)
 
     groups: dict[FileColumn, list[FileColumn]] = {}
+    # A count's forms are all positive on the same rows, and must agree on the first few before the rest are compared.
+    originals_by_rows = defaultdict[RowSet, list[FileColumn]](list)
+    first_values = {column: np.nan_to_num(column.values[:_FIRST_ROWS]).tolist() for column in columns}
+
+    def is_form_of(column: FileColumn, original: FileColumn, cap: float) -> bool:
+        pairs = zip(first_values[original], first_values[column], strict=True)
+        if any(min(whole, cap) != value for whole, value in pairs):
+            return False
+        return np.array_equal(np.minimum(np.nan_to_num(original.values), cap), np.nan_to_num(column.values))
+
     for column in sorted(columns, key=preference):
-        values = np.nan_to_num(column.values)
-        originals = (
-            original
-            for original in groups
-            if np.array_equal(np.minimum(np.nan_to_num(original.values), column.maximum), values)
-        )
-        groups.setdefault(next(originals, column), []).append(column)
+        originals, cap = originals_by_rows[column.positive_rows], column.maximum
+        original = next((original for original in originals if is_form_of(column, original, cap)), column)
+        if original is column:
+            originals.append(column)
+        groups.setdefault(original, []).append(column)
     return groups
 
 

@@ -130,17 +130,18 @@ def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
         return None
     if (column.values < 0).mean() > _MAX_NEGATIVE_SHARE and not negatives_are_reversals(column):
         return None
-    values = column.values[column.values > 0]
-    if len(values) < _MIN_VALUES_FOR_PATTERN:
+    is_positive = column.distinct > 0
+    values, counts = column.distinct[is_positive], column.counts[is_positive]
+    if counts.sum() < _MIN_VALUES_FOR_PATTERN:
         return None
-    low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
+    low, median, high = column.quantiles([0.01, 0.5, 0.99], is_positive)
     for unit, year in _FULL_YEAR.items():
-        is_full_year = is_one_year(values, year)
-        outnumbers_other_values = is_full_year.sum() >= 1.5 * np.median(column.counts)
-        has_heap = is_full_year.mean() >= MIN_FULL_YEAR_SHARE and outnumbers_other_values
+        full_years = counts[is_one_year(values, year)].sum()
+        outnumbers_other_values = full_years >= 1.5 * np.median(column.counts)
+        has_heap = full_years / counts.sum() >= MIN_FULL_YEAR_SHARE and outnumbers_other_values
         has_short_terms = low <= 0.5 * year
         can_hold_part_years = unit is not None or not column.is_integer
-        seldom_exceeds_year = (values > 1.02 * year).mean() < 0.5 * is_full_year.mean()
+        seldom_exceeds_year = counts[values > 1.02 * year].sum() < 0.5 * full_years
         if has_heap and can_hold_part_years and has_short_terms and seldom_exceeds_year:
             description = f"it runs up to a full year in {unit}" if unit else "it runs up to a full year"
             return PartYearPattern(description, unit, is_counted_in_days=unit == "days")
@@ -334,7 +335,7 @@ def _confidence_for_policies(column: FileColumn, elasticity: Elasticity) -> Expo
             is_possible=is_clearly_increasing or (is_named_fraction and is_plausible),
         )
     # The claims are the only evidence, so they must be in proportion to the column over a wide range of its values.
-    low, high = np.nanquantile(column.values, [0.02, 0.98])
+    low, high = column.quantiles([0.02, 0.98])
     return _grade_evidence(
         is_likely=False,
         is_possible=elasticity.is_proportional and elasticity.is_above(0.5, std_errors=3) and low < high / 4,

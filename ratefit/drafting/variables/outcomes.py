@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -231,22 +232,30 @@ class OutcomeDetector:
 
     def _find_matching_count_or_amount(self, column: FileColumn) -> FileColumn | None:
         """Return the amount that accompanies this count, or the count that this amount accompanies, if there is one."""
-        is_amount = stats.is_amount_like(column)
-        for other in self._columns:
-            if not other.is_number or stats.is_amount_like(other) == is_amount:
-                continue
-            if other.has_hint(Hint.PAST, Hint.PREMIUM) or any(
-                member.has_hint(Hint.NOT_TIME) for member in (column, other)
+        counts, amounts = self._possible_counts_and_amounts
+        if column not in counts and column not in amounts:
+            return None
+        for other in counts if column in amounts else amounts:
+            count, amount = (other, column) if column in amounts else (column, other)
+            if stats.amount_accompanies_count(count.positive_rows, amount.positive_rows) and not other.has_hint(
+                Hint.PAST, Hint.PREMIUM
             ):
-                continue
-            count, amount = (other, column) if is_amount else (column, other)
-            # A 0/1 flag with an amount is an optional cover and its limit.
-            has_enough_values = count.distinct_count > 2 and amount.distinct_count > FEW_DISTINCT_VALUES
-            if not has_enough_values or not _has_mostly_ones(count) or not _varies_like_claim_amounts(amount):
-                continue
-            if stats.amount_accompanies_count(count.values, amount.values):
                 return other
         return None
+
+    @cached_property
+    def _possible_counts_and_amounts(self) -> tuple[dict[FileColumn, None], dict[FileColumn, None]]:
+        """The columns that look like counts of claims, and those that look like their amounts, as ordered sets."""
+        counts, amounts = [], []
+        for column in self._columns:
+            if not column.is_number or column.has_hint(Hint.NOT_TIME):
+                continue
+            if stats.is_amount_like(column):
+                if column.distinct_count > FEW_DISTINCT_VALUES and _varies_like_claim_amounts(column):
+                    amounts.append(column)
+            elif column.distinct_count > 2 and _has_mostly_ones(column):  # A flag with an amount is an optional cover.
+                counts.append(column)
+        return dict.fromkeys(counts), dict.fromkeys(amounts)
 
     def _numbers_on_same_scale(self, column: FileColumn, others: list[FileColumn]) -> Iterator[FileColumn]:
         """Yield the other numbers whose median is within a quarter of the column's range from its own median."""

@@ -1,6 +1,7 @@
 """This module detects a policy number that repeats, in a panel or because policies were joined to claims."""
 
 import re
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks.column_roles import count_repeated_policies, is_claims_join
 from ratefit.data.columns.hints import Hint, is_made_of_past_claims, name_words
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting.column_stats import is_serial_number, is_unique_within_period, rank_correlation
+from ratefit.drafting.column_stats import is_serial_number, is_unique_within_period, rank_correlation, sample_rows
 from ratefit.drafting.columns import FileColumn
 
 # A column with more distinct values than this may be an identifier rather than a rating factor.
@@ -17,6 +18,8 @@ MANY_LEVELS = 60
 _MAX_PERIODS = 40
 _MIN_CORRELATION_WITH_CLAIMS = 0.1  # of a variable's next change, if that follows the claims
 _CRITICAL_Z = 5
+_SAMPLED_PAIRS = 1000
+_MIN_SAMPLED_REPEATS = 15
 
 _YEAR_AND_MONTH = r"\b(?:19|20)\d\d[-/M]?(0[1-9]|1[0-2])\b"
 _MONTH_NAME = r"\b(month|mois|monat|mes|mese|maand)\b"
@@ -36,13 +39,37 @@ def find_panel(columns: list[FileColumn], row_count: int, geographic_factor: Fil
     """
     periods = list(filter(_could_be_period, columns))
     periods.sort(key=lambda column: not (column.has_hint(Hint.YEAR) or column.kind == "date"))
+    if not periods:
+        return None
+    period_codes = np.column_stack(
+        [np.where(period.is_filled, period.codes, -1).astype(np.int16) for period in periods]
+    )
     for column in sorted(columns, key=lambda column: not column.has_hint(Hint.IDENTIFIER)):
         if column is geographic_factor or not _could_be_repeated_policy(column, row_count):
             continue
-        for period in periods:
+        for period in compress(periods, ~_repeat_by_chance(column, period_codes)):
             if period is not column and is_unique_within_period(column, period):
                 return PanelColumns(column, period)
     return None
+
+
+def _repeat_by_chance(column: FileColumn, period_codes: Array) -> Array:
+    """Return which periods clearly repeat among the rows that share a value of the column, from a sample of such pairs.
+
+    That rules out nearly all of a wide file's candidates at once. Each is compared with how often it repeats between
+    the same rows when they are paired in another way. `period_codes` has a column for each period, with -1 where that
+    is missing.
+    """
+    rows = sample_rows(len(column.values))
+    rows = rows[column.is_filled[rows]]
+    rows = rows[np.argsort(column.codes[rows], kind="stable")]
+    positions = np.flatnonzero(np.diff(column.codes[rows]) == 0)
+    if len(positions) < _SAMPLED_PAIRS:
+        return np.zeros(period_codes.shape[1], dtype=bool)
+    positions = np.random.default_rng(0).choice(positions, _SAMPLED_PAIRS, replace=False)
+    first, second = period_codes[rows[positions]], period_codes[rows[positions + 1]]
+    repeats, repeats_by_chance = (((first == other) & (first >= 0)).sum(axis=0) for other in (second, second[::-1]))
+    return np.asarray((repeats > _MIN_SAMPLED_REPEATS) & (repeats > repeats_by_chance / 2))
 
 
 def count_periods_per_year(period: FileColumn) -> int:

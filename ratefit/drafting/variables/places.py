@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
+from ratefit.drafting.column_stats import sample_rows
 from ratefit.drafting.columns import FileColumn
 
 # These are limits on the share of a coordinate's variance that lies within the levels of the factor.
 _CONSTANT_WITHIN_SHARE = 1e-12
 _MAX_WITHIN_SHARE = 0.1
+_CLEAR_WITHIN_SHARE = 0.8
 
 
 class GeographicFactor(NamedTuple):
@@ -81,12 +84,21 @@ def _looks_like_degrees(column: FileColumn) -> bool:
 
 
 def _within_level_variance_share(factor: FileColumn, number: FileColumn) -> float:
-    """Return the pooled variance of a number within the levels of a factor, over its total variance."""
-    rows = factor.is_filled & number.is_filled & (number.values != 0)  # A failed geocoding gives 0.
-    codes = factor.codes[rows]
-    values = number.values[rows]
+    """Return the pooled variance of a number within the levels of a factor, over its total variance.
+
+    A share that is far too large for a coordinate is measured only on a sample.
+    """
+    share = _share_in_rows(factor, number, sample_rows(len(number.values)))
+    return share if _CLEAR_WITHIN_SHARE < share < np.inf else min(_share_in_rows(factor, number, slice(None)), 1.0)
+
+
+def _share_in_rows(factor: FileColumn, number: FileColumn, rows: Array | slice) -> float:
+    """Return that share in some rows, or infinity if the number does not vary there."""
+    codes, values = factor.codes[rows], number.values[rows]
+    is_used = factor.is_filled[rows] & number.is_filled[rows] & (values != 0)  # A failed geocoding gives 0.
+    codes, values = codes[is_used], values[is_used]
     if len(values) < 3 or values.min() == values.max():
-        return 1.0
+        return np.inf
     row_counts = np.bincount(codes)
     residuals = values - (np.bincount(codes, values) / np.maximum(row_counts, 1))[codes]
     degrees_of_freedom = max(len(values) - int(np.count_nonzero(row_counts)), 1)

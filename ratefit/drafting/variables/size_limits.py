@@ -11,7 +11,8 @@ from ratefit.drafting.variables.declare import is_smoothed
 from ratefit.terms.steps import choose_cuts
 
 _SIGNIFICANCE = 0.05  # of a column's one-way test
-_ROOM_FOR_AREAS = 400  # coefficients; a spatial term has up to 300 areas, beside the intercepts and the dispersion
+_ROOM_FOR_OTHER_TERMS = 2000  # coefficients, for the areas of a map and for interactions
+_JOINT_COLUMNS_OF_CURVE = 10  # about how many the solver needs for a typical curve
 _MIN_TERMS_TO_SATURATE = 50  # More terms than this, and than half the rows, would fit little but noise.
 
 
@@ -21,32 +22,33 @@ def find_columns_past_limits(columns: list[FileColumn], claims: Array, exposure:
     Otherwise the columns with no significant one-way effect on the claims go, and then the weakest of the others.
     """
     max_terms = min(limits.TERMS, max(len(claims) // 2, _MIN_TERMS_TO_SATURATE))
-    max_coefficients = limits.COEFFICIENTS - _ROOM_FOR_AREAS
-    if len(columns) <= max_terms and sum(column.level_count for column in columns) <= max_coefficients:
+    # The first limit is on all the coefficients, and the second on those outside the curves.
+    max_sizes = np.array([limits.COEFFICIENTS, limits.JOINT_COEFFICIENTS]) - _ROOM_FOR_OTHER_TERMS
+    if len(columns) <= max_terms and sum(column.level_count for column in columns) <= max_sizes.min():
         return {}
     sizes = {column: _count_coefficients(column, exposure) for column in columns}
-    if len(columns) <= max_terms and sum(sizes.values()) <= max_coefficients:
+    if len(columns) <= max_terms and (sum(sizes.values()) <= max_sizes).all():
         return {}
     p_values = {column: _one_way_p_value(column, claims, exposure) for column in columns}
     reasons = {}
-    term_count = coefficient_count = 0
+    term_count, total_sizes = 0, np.zeros(2)
     for column in sorted(columns, key=p_values.__getitem__):
         if p_values[column] > _SIGNIFICANCE:
             reasons[column] = "there are too many columns for one model, and the claims show no effect of this one"
-        elif term_count == max_terms or coefficient_count + sizes[column] > max_coefficients:
+        elif term_count == max_terms or (total_sizes + sizes[column] > max_sizes).any():
             reasons[column] = "there are too many columns for one model, and the others have stronger effects"
         else:
             term_count += 1
-            coefficient_count += sizes[column]
+            total_sizes += sizes[column]
     return reasons
 
 
-def _count_coefficients(column: FileColumn, exposure: Array) -> int:
-    """Return the number of a variable's coefficients that count towards the limit, or a little more."""
+def _count_coefficients(column: FileColumn, exposure: Array) -> Array:
+    """Return the number of a variable's coefficients that count towards each of the two limits, or a little more."""
     if not is_smoothed(column):
-        return column.level_count if column.level_count <= ALSO_SPARSE_LEVELS else 0
+        return np.full(2, column.level_count if column.level_count <= ALSO_SPARSE_LEVELS else 0)
     exposure_by_value = sum_by(column.codes, exposure, column.distinct_count + 1)[:-1]
-    return len(choose_cuts(column.distinct, exposure_by_value, False)) + 1
+    return np.array([len(choose_cuts(column.distinct, exposure_by_value, False)) + 1, _JOINT_COLUMNS_OF_CURVE])
 
 
 def _one_way_p_value(column: FileColumn, claims: Array, exposure: Array) -> float:
