@@ -18,6 +18,7 @@ PENALISED_LEVELS = 250_000
 COEFFICIENTS = 25_000  # of a model, apart from its sparse effects
 JOINT_COEFFICIENTS = 8_000  # of those, the ones outside its curves and its penalised two-way tables
 INTERACTION_COEFFICIENTS = 5_000  # of one penalised interaction
+NESTED_CELLS = 250_000  # combinations of levels in a nested random effect, whether or not they occur
 SPLINE = 30  # coefficients of one spline
 END_DATES = 10  # columns under `to`
 ITERATIONS = 100_000

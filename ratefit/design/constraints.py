@@ -13,7 +13,7 @@ from ratefit.arrays import Array
 from ratefit.data.class_totals import MarginalTotals
 from ratefit.design.effect import NO_SLOT, Effect, TermKey, term_name
 from ratefit.design.layout import Layout, exposures_by_level, largest_class_with_claims, lay_out
-from ratefit.design.penalised import penalised_interaction_size
+from ratefit.design.penalised import nested_variable, penalised_interaction_size
 from ratefit.errors import RatefitError, listed, quoted, raise_together, suggest_name
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
@@ -223,9 +223,11 @@ def _check_penalised_interactions(
 ) -> None:
     """Raise if a penalised interaction is too large, before the memory for its prior is spent."""
     size = 0
-    for term in (term for parameter_terms in terms.values() for term in parameter_terms):
+    for parameter, term in [(name, key) for name, keys in terms.items() for key in keys]:
         members = [variables[name] for name in term]
         if len(term) < 2 or not any(member.is_penalised for member in members):
+            continue
+        if nested_variable(members, set(map(frozenset, terms[parameter]))):
             continue
         exposures = exposures_by_level([member.name for member in members if member.levels], variables, totals)
         term_size = penalised_interaction_size(members, exposures)

@@ -34,7 +34,7 @@ class Effect:
     a spline. So coefficient j of slot s is in column `first_column` + s * `basis_size` + j.
 
     A penalised effect instead has a cell for every combination of the rows of its `axes`, observed or not. It adds
-    nothing to the predictor of a record that falls outside them.
+    nothing to the predictor of a record that falls outside them, or in a cell that a nested effect did not observe.
 
     Attributes:
         terms: The variables of the effect, in the order that the config writes them.
@@ -45,6 +45,7 @@ class Effect:
         prior: The prior of a penalised effect. Only a fit needs it, so a model file does not store it.
         is_sparse: Whether the effect has too many coefficients for a dense matrix, and is eliminated first by a Schur
             complement.
+        is_nested: Whether it is a nested random effect, in which each observed cell has an independent coefficient.
     """
 
     terms: tuple[Term, ...]
@@ -54,6 +55,7 @@ class Effect:
     axes: tuple[TableAxis, ...] = ()
     prior: Prior | None = None
     is_sparse: bool = False
+    is_nested: bool = False
 
     @property
     def is_penalised(self) -> bool:

@@ -14,7 +14,7 @@ from ratefit.arrays import Array, group_rows
 from ratefit.data.class_totals import ClassTotals, MarginalTotals
 from ratefit.data.records import Covariates
 from ratefit.design.effect import NO_SLOT, Effect, TermKey
-from ratefit.design.penalised import penalised_interaction, penalised_main_effects
+from ratefit.design.penalised import nested_effect, nested_variable, penalised_interaction, penalised_main_effects
 from ratefit.terms.base import Term
 
 _RANK_TOLERANCE = 1e-9  # the squared length below which a residual counts as 0
@@ -112,7 +112,9 @@ def lay_out(
         factor_names = [name for name in term if variables[name].levels]
         if any(variable.is_penalised for variable in term_variables):
             exposures = exposures_by_level(factor_names, variables, totals)
-            if len(term) > 1:
+            if inner := nested_variable(term_variables, model_terms):
+                effects.append(nested_effect(term_variables, inner, totals.by_factors(term)))
+            elif len(term) > 1:
                 effects.append(penalised_interaction(term_variables, exposures, model_terms))
             else:
                 effects += penalised_main_effects(term_variables[0], exposures[term[0]], base_codes[term[0]])

@@ -1,4 +1,4 @@
-"""Builds the effects of penalised variables: the tables of a main effect, and interactions on coarser axes."""
+"""Builds the effects of penalised variables: main effects, nested effects, and interactions on coarser axes."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import reduce
@@ -6,12 +6,15 @@ from math import prod
 
 import numpy as np
 
+from ratefit import limits
 from ratefit.arrays import Array
+from ratefit.data.class_totals import ClassTotals
 from ratefit.design.effect import NO_SLOT, Effect, TermKey
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
-from ratefit.terms.prior import Prior
+from ratefit.terms.kinds.credibility import Credibility
+from ratefit.terms.prior import Prior, TableAxis, fixed_variances
 
 
 def penalised_main_effects(term: Term, exposure: Array, base: int) -> list[Effect]:
@@ -22,6 +25,33 @@ def penalised_main_effects(term: Term, exposure: Array, base: int) -> list[Effec
         slots = rows if table.base is None else np.where(rows == table.base, NO_SLOT, rows - (rows > table.base))
         effects.append(Effect((term,), rows[:, None], slots, 0, (table.axis,), table.prior))
     return effects
+
+
+def nested_variable(terms: Sequence[Term], model_terms: Collection[frozenset[str]]) -> Term | None:
+    """Return the variable that an interaction nests within the others, as `a` with `a:b` nests b; or None.
+
+    All must be credibility factors, and the nested one must have no main effect. A table that is too large to list
+    is not nested, and has the coarse axes of any other interaction.
+    """
+    key = frozenset(term.name for term in terms)
+    if len(terms) < 2 or not all(term.has_collective for term in terms):
+        return None
+    if prod(len(term.levels) for term in terms) > limits.NESTED_CELLS:
+        return None
+    inner = (term for term in terms if key - {term.name} in model_terms and frozenset([term.name]) not in model_terms)
+    return next(inner, None)
+
+
+def nested_effect(terms: Sequence[Term], inner: Term, observed: ClassTotals) -> Effect:
+    """Return a nested random effect, which is independent for each observed combination of levels and 0 for others."""
+    shape = [len(term.levels) for term in terms]
+    is_observed = np.zeros(shape, dtype=bool)
+    is_observed[tuple(observed.codes[term.name] for term in terms)] = True
+    slots = np.where(is_observed.ravel(), np.cumsum(is_observed) - 1, NO_SLOT)
+    assert isinstance(inner, Credibility)
+    prior = Prior((np.ones(is_observed.sum()),), variances=fixed_variances(inner.penalty_weight, 1.0))
+    axes = tuple(TableAxis.from_levels(term.levels) for term in terms)
+    return Effect(tuple(terms), np.indices(shape).reshape(len(shape), -1).T, slots, 0, axes, prior, is_nested=True)
 
 
 def penalised_interaction_size(terms: Sequence[Term], exposures: Mapping[str, Array]) -> int:
@@ -65,8 +95,8 @@ def penalised_interaction(
 def pooled_level_notices(effects: Sequence[Effect], screened: Collection[TermKey]) -> Iterator[Notice]:
     """Yield a notice for each interaction of credibility factors in which some levels share a row.
 
-    Such a term is how nested random effects are usually written, and the sharing defeats that purpose. The pairs that
-    `select` chose are meant to be coarse, and get no notice.
+    Such a term may be meant to give each combination its own effect, and the sharing defeats that. The pairs that a
+    search chose are meant to be coarse, and get no notice.
     """
     for effect in effects:
         if len(effect.terms) < 2 or effect.key in screened or not all(term.has_collective for term in effect.terms):
@@ -77,7 +107,7 @@ def pooled_level_notices(effects: Sequence[Effect], screened: Collection[TermKey
                 yield notice(
                     "nested-levels-pooled",
                     f"in {quoted(effect.name)}, the {pooled_count:,} smallest levels of {quoted(factor.name)} are "
-                    "pooled and share their rates, which may be far out for each of them. For nested random effects, "
-                    f"add a column to the data that joins {' and '.join(effect.key)}, and use it with `credibility: "
-                    "true` in place of this term.",
+                    "pooled and share their rates, which may be far out for each of them. To give each combination an "
+                    f"effect of its own, add a column to the data that joins {' and '.join(effect.key)}, and use it "
+                    "with `credibility: true` in place of this term.",
                 )

@@ -76,7 +76,11 @@ def _new_level_variance(model: FittedModel, parameter: str, covariates: Covariat
     A level that the fit did not see has no coefficient, so its effect is as uncertain as the variance between levels.
     """
     variance = np.zeros(len(covariates))
+    nested = {effect.name: effect for effect in model.layouts[parameter].effects if effect.is_nested}
     for shrinkage in model.shrinkage:
+        if shrinkage.parameter == parameter and (effect := nested.get(shrinkage.term)):
+            is_new = effect.find_slots(covariates.codes, covariates.class_count) == effect.slot_count
+            variance += is_new.take(covariates.class_by_row) * shrinkage.level_std_dev**2
         term = model.variables.get(shrinkage.term)
         if shrinkage.parameter == parameter and term and term.levels:
             codes = covariates.column(term.name)

@@ -92,10 +92,12 @@ def test_the_zeros_of_a_failed_geocoding_are_no_place():
     )
 
 
-def test_nested_random_effects_that_pool_levels_name_the_remedy_which_works():
+def test_a_factor_within_another_is_a_nested_random_effect():
     copy_case("nested-credibility")
-    assert "joins" in notices_of(fit_and_load("config"), "nested-levels-pooled")[0]
-    joined = fit_and_load("clean")
+    nested, joined = fit_and_load("config"), fit_and_load("clean")
+    assert not notices_of(nested, "nested-levels-pooled")
+    assert nested.terms["level_std_dev"][1:].tolist() == pytest.approx([0.326467, 0.414275], rel=1e-4)
+    assert fitted_log_likelihood(nested) == pytest.approx(-416.165283, abs=1e-3)
     assert fitted_log_likelihood(joined) == pytest.approx(-416.165283, abs=1e-3)  # from a separate Laplace fit
     assert not any("identifier" in warning for warning in joined.warnings)
 

@@ -39,7 +39,8 @@ def _term_rows(model: FittedModel) -> Iterator[_TermRow]:
         states = model.states[model.slice_for(parameter)]
         is_estimated = ~np.isin(states, [CoefficientState.FIXED, CoefficientState.ALIASED])
         for effect in layout.effect_by_term.values():
-            levels = len(effect.cells) if effect.factors else np.nan
+            cell_count = effect.size if effect.is_nested else len(effect.cells)
+            levels = cell_count if effect.factors else np.nan
             row = _TermRow(model.name, parameter, effect.name, levels, is_estimated[effect.columns].sum())
             if shrinkage := shrinkage_by_term.get((parameter, effect.name)):
                 row = row._replace(

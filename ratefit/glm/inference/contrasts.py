@@ -28,7 +28,7 @@ class TermContrasts(NamedTuple):
     claims: Array
     contrasts: Any  # of the shape (rows, coefficients); a sparse matrix for a model with sparse effects
     unseen: Array  # which rows are in a cell that the fit did not see
-    axes: Mapping[str, TableAxis]  # of a penalised table, which lists every combination of their rows
+    axes: Mapping[str, TableAxis]  # of a penalised table, which lists every combination of their rows; not if nested
 
 
 def not_estimable(model: FittedModel, contrasts: Any) -> Array:
@@ -53,7 +53,7 @@ def term_contrasts(
     listed_rows, has_curve = _listed_rows(model, term)
     totals = classes.by_factors(factors)
     axes = {}
-    if factors and all(effect.is_penalised for effect in effects):
+    if factors and all(effect.is_penalised and not effect.is_nested for effect in effects):
         axes = {name: _shared_axis(model, name, effects) for name in factors}
         totals = _totals_on_grid(axes, totals)
     for name, axis in axes.items():  # several levels may share a row, which is then priced as the first of them

@@ -108,7 +108,7 @@ def _reference_coefficients(model: Model, partners: Array) -> list[int]:
     references = []
     for part, layout in zip(model.slices, model.layouts.values(), strict=True):
         for effect in layout.effects:
-            if effect.is_sparse:
+            if effect.is_sparse and len(effect.factors) == 1:
                 (factor,) = effect.factors
                 for level in filter(None, (factor.base, factor.price_at)):
                     references.append(part.start + effect.first_column + factor.level_codes[level])

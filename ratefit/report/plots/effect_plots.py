@@ -69,7 +69,7 @@ def _draw_levels(effect: TermEffect, relativity_axis: RelativityAxis, title: str
 
 def _two_way_labels(effect: TermEffect) -> list[Sequence[str]]:
     """Return the labels along each side of a penalised two-way table, or nothing for any other term."""
-    is_penalised = all(part.is_penalised for part in effect.effects)
+    is_penalised = all(part.is_penalised and not part.is_nested for part in effect.effects)
     if len(effect.terms) != 2 or not is_penalised or any(term.curve for term in effect.terms):
         return []
     table = effect.effects[0]

@@ -74,6 +74,7 @@ class _StoredEffect(BaseModel):
     has_coefficient: list[bool]  # for each cell
     axes: list[_StoredAxis] = []  # only if the effect is penalised
     wide: bool = False  # whether it is a sparse effect
+    nested: bool = False
 
 
 class _StoredLaw(BaseModel):
@@ -242,6 +243,8 @@ def _dump_effect(effect: Effect) -> dict[str, Any]:
     if effect.axes:
         entry["axes"] = [{"labels": list(axis.labels), "of_code": axis.row_by_code.tolist()} for axis in effect.axes]
         entry["wide"] = effect.is_sparse
+    if effect.is_nested:
+        entry["nested"] = True
     return entry
 
 
@@ -374,7 +377,7 @@ def _read_effect(stored: _StoredEffect, variables: dict[str, Term]) -> Effect:
     cells = np.array(stored.cells, dtype=np.intp).reshape(len(has_coefficient), factor_count)
     slots = np.where(has_coefficient, np.cumsum(has_coefficient) - 1, NO_SLOT)
     axes = tuple(TableAxis(axis.labels, np.array(axis.of_code, dtype=np.intp)) for axis in stored.axes)
-    return Effect(terms, cells, slots, first_column=0, axes=axes, is_sparse=stored.wide)
+    return Effect(terms, cells, slots, first_column=0, axes=axes, is_sparse=stored.wide, is_nested=stored.nested)
 
 
 def _resolve_family(name: str, law: _StoredLaw | None, user_families: Iterable[Family]) -> Family:

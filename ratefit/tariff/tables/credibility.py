@@ -15,7 +15,7 @@ import numpy as np
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
-from ratefit.design.effect import TermKey, term_name
+from ratefit.design.effect import NO_SLOT, TermKey, term_name
 from ratefit.design.matrix import Design
 from ratefit.glm.inference.contrasts import TermContrasts
 from ratefit.glm.result import FittedModel
@@ -37,10 +37,16 @@ def credibility_by_term(
     """Return the credibility of each row, for those of `tables` that are penalised in all their variables."""
     model = tariff.model
     axes = {term: rows.axes for term, rows in tables.items() if term and len(rows.axes) == len(term)}
+    nested = {term: effects[0] for term, effects in tariff.tables.items() if effects[0].is_nested}
+    nested = {term: effect for term, effect in nested.items() if term in tables and effect.key == term}
+    axes |= {term: dict(zip(term, effect.axes, strict=True)) for term, effect in nested.items()}
     if not axes:
         return {}
-    random_effects = {term for term in axes if len(term) == 1 and model.variables[term[0]].has_collective}
+    random_effects: set[TermKey] = {term for term in axes if len(term) == 1 and model.variables[term[0]].has_collective}
+    random_effects.update(nested)
     information_by_term = dataset.blocks.total(_information_by_term, model.without_covariance(), axes, random_effects)
+    for term, effect in nested.items():  # only the observed cells are listed
+        information_by_term[term] = information_by_term[term][effect.slots != NO_SLOT]
     shrinkage_by_name = {shrinkage.term: shrinkage for shrinkage in model.shrinkage if shrinkage.parameter == "mean"}
 
     credibilities = {}
@@ -75,7 +81,7 @@ def _information_by_term(
     for term, term_axes in axes.items():
         by_record = at_fitted_rates
         if term in random_effects:
-            at_collective_rate = _without_variable(model, covariates, linear, term[0])
+            at_collective_rate = _without_term(model, covariates, linear, term)
             by_record = _record_information(records, model, model.predictors(covariates, designs, at_collective_rate))
         # Cells are numbered from 1, so that 0 collects the records that are outside the table.
         cell_by_class = cell_indices(list(term_axes.values()), [covariates.codes[name] for name in term_axes]) + 1
@@ -88,11 +94,11 @@ def _information_by_term(
     return information_by_term
 
 
-def _without_variable(model: FittedModel, covariates: Covariates, linear: list[Array], name: str) -> list[Array]:
-    """Return the linear predictors less every effect that has this variable."""
+def _without_term(model: FittedModel, covariates: Covariates, linear: list[Array], term: TermKey) -> list[Array]:
+    """Return the linear predictors less every effect that has all the variables of a term."""
     result = []
     for values, layout, part in zip(linear, model.layouts.values(), model.slices, strict=True):
-        if effects := [effect for effect in layout.effects if name in effect.key]:
+        if effects := [effect for effect in layout.effects if set(term) <= set(effect.key)]:
             result.append(values - Design(layout, covariates, only=effects).matvec(model.coefficients[part]))
         else:
             result.append(values)
