@@ -49,10 +49,10 @@ bench:
 	$(BENCH_VENV)/bin/python -m compileall -q ratefit
 	set -e; for name in $(BENCH); do $(BENCH_VENV)/bin/python -m benchmarks.$$name; done
 
-# R's gamlss, and a Python that is new enough for superglm's SuperLSS.
+# R's gamlss and mgcv, and a Python that is new enough for superglm's SuperLSS.
 CONDA ?= micromamba
 bench-peers:
-	$(CONDA) create -y -q -p "$(CURDIR)/benchmarks/work/peers" -c conda-forge r-gamlss r-data.table python=3.12 pip
+	$(CONDA) create -y -q -p "$(CURDIR)/benchmarks/work/peers" -c conda-forge r-gamlss r-mgcv r-data.table python=3.12 pip
 	benchmarks/work/peers/bin/pip install -q "superglm>=0.41" pyarrow
 
 coverage-study: $(VENV)/.ratefit

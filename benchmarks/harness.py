@@ -17,6 +17,7 @@ import yaml
 
 ROOT = Path(__file__).resolve().parent.parent
 WORK = Path(os.environ.get("RATEFIT_BENCH_WORK", ROOT / "benchmarks" / "work"))
+PEER_PROGRAMS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
 RATEFIT = [sys.executable, "-m", "ratefit"]
 FRENCH = yaml.safe_load((ROOT / "configs" / "portfolios" / "french_motor.yaml").read_text())
 FRENCH["data"] = "french_motor.csv"

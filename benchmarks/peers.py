@@ -5,13 +5,11 @@ gamlss and `SuperLSS` need environments of their own, which `make bench-peers` m
 
 import json
 import math
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.harness import (
+    PEER_PROGRAMS,
     ROOT,
-    WORK,
     Timing,
     fit_command,
     french_csv,
@@ -20,8 +18,6 @@ from benchmarks.harness import (
     print_table,
     round_count,
 )
-
-PEER_PROGRAMS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
 
 
 class Fit(NamedTuple):

@@ -12,6 +12,8 @@ Array = NDArray[Any]
 Z_95 = 1.959963984540054  # the 97.5% quantile of the standard normal, for two-sided 95% intervals
 HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 
+FEW_VALUES_HINT = 1024  # for `pd.factorize`, whose hash table would otherwise start with room for every row
+
 _MAX_KEY = 2**62  # a combined key must stay within a 64-bit integer
 _STENCIL_OFFSETS = range(-2, 4)
 

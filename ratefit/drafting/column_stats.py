@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import FEW_VALUES_HINT, Array, sum_by
 from ratefit.data.checks.column_roles import is_outcome_variable
 from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
@@ -84,7 +84,7 @@ def estimate_elasticity(claims: Array, values: Array) -> Elasticity:
     rows = (values > 0) & (claims >= 0)
     by_row = claims[rows]
     # The rows that share a value are summed first, since there are often far fewer values than rows.
-    group, distinct = pd.factorize(values[rows])
+    group, distinct = pd.factorize(values[rows], size_hint=FEW_VALUES_HINT)
     x = np.log(distinct)
     if len(by_row) < 4 or not by_row.any() or np.ptp(x) < 1e-9:
         return Elasticity()
@@ -210,17 +210,17 @@ def rank_correlation(first: Array, second: Array) -> float:
     return float(np.corrcoef(np.array(ranks))[0, 1])
 
 
-def bin_codes(column: FileColumn, max_bins: int = 20) -> Array:
-    """Return a code for each row: that of its value, or of its quantile bin if the column has many numbers or dates.
+def bin_codes(column: FileColumn, max_bins: int = 20, rows: Array | slice = slice(None)) -> Array:
+    """Return a code for some rows: that of the value, or of its quantile bin if there are many numbers or dates.
 
     Zeros and missing values each get a bin of their own.
     """
     if column.kind == "label" or column.distinct_count <= max_bins:
-        return column.codes
+        return column.codes[rows]
     is_nonzero = column.distinct != 0
     cuts = np.unique(column.quantiles(np.arange(1, max_bins) / max_bins, is_nonzero))
     bin_by_value = np.where(is_nonzero, 2 + np.searchsorted(cuts, column.distinct), 1)
-    return np.append(bin_by_value, 0).take(column.codes)
+    return np.append(bin_by_value, 0).take(column.codes[rows])
 
 
 def reveals_claims(codes: Array, claims: Array) -> bool:

@@ -113,8 +113,10 @@ class FileColumn:
     @cached_property
     def codes(self) -> Array:
         """The index of each row's value in `distinct`, or `distinct_count` where the value is missing."""
-        codes = pd.Index(self.distinct).get_indexer(pd.Index(self.values))  # by hashing, which is quicker than a search
-        return np.where(codes < 0, self.distinct_count, codes)
+        # Hashing is quicker than a search.
+        codes = pd.Index(self.distinct).get_indexer(pd.Index(self.values, copy=False))
+        codes[codes < 0] = self.distinct_count
+        return codes
 
     @cached_property
     def positive_rows(self) -> RowSet:

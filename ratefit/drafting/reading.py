@@ -310,6 +310,9 @@ def _read_numbers(
 
 def _find_sentinels(values: Array) -> list[float]:
     """Return the numbers such as -1 and 999 that lie so far from the other values that they must mean "missing"."""
+    extremes = [np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)]
+    if not np.isin(extremes, _SENTINELS).any():
+        return []
     distinct = np.sort(pd.unique(values[~np.isnan(values)]))
     is_candidate = np.isin(distinct, _SENTINELS)
     ordinary = distinct[~is_candidate]

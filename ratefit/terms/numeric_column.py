@@ -8,10 +8,11 @@ from collections.abc import Iterable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import FEW_VALUES_HINT, Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.date_roles import warn_of_implausible_dates
 from ratefit.io.cells import CellBlock, ParsedNumbers
@@ -146,10 +147,9 @@ def exposure_by_value(values: Array, exposure: Array, dated: bool, down: bool = 
     Numbers are first rounded to five significant figures, so that a continuous column has few enough distinct values.
     They are rounded down if `down`, and otherwise to the nearest. Dates are not rounded.
     """
-    if not dated:
-        values = _round_significant(values, down)
-    distinct, index = np.unique(values, return_inverse=True)
-    return np.array([distinct, sum_by(index, exposure, len(distinct))])
+    codes, unrounded = pd.factorize(values, use_na_sentinel=False, size_hint=FEW_VALUES_HINT)
+    distinct, index = np.unique(unrounded if dated else _round_significant(unrounded, down), return_inverse=True)
+    return np.array([distinct, sum_by(index.take(codes), exposure, len(distinct))])
 
 
 def _round_significant(values: Array, down: bool) -> Array:

@@ -336,12 +336,13 @@ class VariableFilter:
             return None
         if column.has_hint(Hint.NOT_TIME) or stats.is_categorical(column):
             return None
-        rows = self._sample[column.is_filled[self._sample]]
+        is_filled = column.is_filled[self._sample]
+        rows = self._sample[is_filled]
         others = [other for other in self.rating_variables if other is not column]
         if len(others) > _MAX_EXPLAINING_COLUMNS:
             strength = dict(zip(self.columns, np.abs(self._rank_correlations[column]), strict=True))
             others = sorted(others, key=strength.__getitem__)[-_MAX_EXPLAINING_COLUMNS:]
-        factors = [self._decile_codes[other][rows] for other in others]
+        factors = [self._decile_codes[other][is_filled] for other in others]
         explained = stats.variance_explained(np.log(column.values[rows]), factors)
         # A number that one column explains alone, as a car's model explains its value, is still a rating variable.
         needs_several_columns = explained.best_alone < 0.85 * explained.together
@@ -358,7 +359,8 @@ class VariableFilter:
 
     @cached_property
     def _decile_codes(self) -> dict[FileColumn, Array]:
-        return {column: stats.bin_codes(column, 10) for column in self.rating_variables}
+        """Each rating variable's decile in the rows of the sample."""
+        return {column: stats.bin_codes(column, 10, self._sample) for column in self.rating_variables}
 
 
 def _scales_with(values: Array, exposure: Array) -> bool:
