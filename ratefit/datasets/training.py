@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from ratefit.component import Component
 from ratefit.config.spec import Config
@@ -41,6 +42,8 @@ from ratefit.parallel.context import job_executor
 from ratefit.parallel.partitions import PartitionLoader
 from ratefit.terms.base import Term
 from ratefit.wording import in_section
+
+_MANY_CELLS = 20_000_000
 
 
 class LoadedClaims(NamedTuple):
@@ -148,6 +151,9 @@ class DataSources:
             plan = replace(plain_plan, variables=variables, refuse_unseen=True, tag=tag, current_tariff=current_tariff)
             dataset = read_validated_blocks(plan, extract, load).to_dataset(variables)
             notices = []
+        if dataset.rows * len(variables) > _MANY_CELLS:
+            # The cells were freed on other threads, whose memory the fit could not otherwise reuse.
+            pa.default_memory_pool().release_unused()
         policies_fingerprint = self._known_fingerprint or fingerprint(extract, self._policies_frame)
         return TrainingData(
             config, extract, policies_fingerprint, claims, variables, dataset, notices, plain_plan, current_tariff

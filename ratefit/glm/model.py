@@ -112,6 +112,12 @@ class Model:
         return np.concatenate([layout.is_penalised for layout in self.layouts.values()])
 
     @cached_property
+    def is_in_table(self) -> Array:
+        """Which coefficients have a column of zeros and ones, as an intercept and a factor's levels do."""
+        effects = [effect for layout in self.layouts.values() for effect in layout.effects]
+        return np.repeat([effect.is_table for effect in effects], [effect.size for effect in effects])
+
+    @cached_property
     def is_sparse(self) -> Array:
         """A mask of the coefficients of the sparse effects, which have too many levels for a dense Hessian."""
         return np.concatenate([layout.is_sparse for layout in self.layouts.values()])

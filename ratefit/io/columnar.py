@@ -20,6 +20,9 @@ from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_u
 _UNPADDED_INT64 = re.compile(r"0|-?[1-9]\d{0,17}")
 _NOT_A_TIME = np.iinfo(np.int64).min  # The ordinal that pandas gives a missing period.
 
+_MANY_COLUMNS = 200
+_SAMPLE_BATCHES = 20
+
 
 class _RangeIndex(NamedTuple):
     """A named pandas index that a Parquet file stores as a range in its metadata, and not as a column."""
@@ -78,11 +81,21 @@ class ParquetSource(ColumnarSource):
 
     def sample_texts(self, position: int) -> set[str]:
         if position not in self._cached_sample_texts and self._fields[position] not in self._numeric_fields:
-            all_row_groups = range(len(self._row_group_sizes))
-            first_block = next(self._read_row_groups(all_row_groups, {"": position}, SAMPLE_ROWS), None)
-            texts = _distinct_texts(first_block.table[""].combine_chunks()) if first_block else set()
-            self._cached_sample_texts[position] = texts
+            # Opening a file takes a time in proportion to its columns, so a wide one has many sampled at once.
+            batch_size = len(self._fields) // _SAMPLE_BATCHES if len(self._fields) > _MANY_COLUMNS else 1
+            following = range(position, min(position + batch_size, len(self._fields)))
+            self._sample_columns(
+                [position, *(other for other in following[1:] if self._fields[other] in self._text_fields)]
+            )
         return self._cached_sample_texts.get(position, set())
+
+    def _sample_columns(self, positions: Sequence[int]) -> None:
+        all_row_groups = range(len(self._row_group_sizes))
+        columns = {str(position): position for position in positions}
+        first_block = next(self._read_row_groups(all_row_groups, columns, SAMPLE_ROWS), None)
+        for name, position in columns.items():
+            texts = _distinct_texts(first_block.table[name].combine_chunks()) if first_block else set()
+            self._cached_sample_texts[position] = texts
 
     def pieces(self) -> Sequence[range]:
         """Return runs of consecutive row groups, so that many small groups still make blocks of a useful size."""

@@ -37,6 +37,7 @@ _MIN_UPDATE_CORRELATION = 0.2
 _PAIR_SAMPLE_ROWS = 4000
 _QUICK_TEST_PAIRS = 50
 _MAX_EXPLAINING_COLUMNS = 25
+_MAX_COMPARED_COLUMNS = 20
 _MIN_PREMIUM_ELASTICITY = 0.5  # The claims grow at least this fast with a premium, and seldom with a vehicle's value.
 # The rating variables explain more than this share of the variance of a log premium.
 _MIN_PREMIUM_R_SQUARED = 0.85
@@ -136,9 +137,15 @@ class VariableFilter:
         return dict(zip(self.columns, correlations, strict=True))
 
     def _correlated_with(self, column: FileColumn, min_correlation: float) -> list[FileColumn]:
-        """Return the remaining columns whose rank correlation with this one is at least so large, of either sign."""
-        positions = np.flatnonzero(np.abs(self._rank_correlations[column]) >= min_correlation)
-        return [self.columns[position] for position in positions if self.columns[position] not in self.reasons]
+        """Return the remaining columns whose rank correlation with this one is at least so large, of either sign.
+
+        Of very many such columns, only the most closely correlated are returned.
+        """
+        strengths = np.abs(self._rank_correlations[column])
+        positions = np.flatnonzero(strengths >= min_correlation).tolist()
+        positions = [position for position in positions if self.columns[position] not in self.reasons]
+        closest = sorted(positions, key=lambda position: -strengths[position])[:_MAX_COMPARED_COLUMNS]
+        return [self.columns[position] for position in sorted(closest)]
 
     def _check_is_usable(self, column: FileColumn) -> str | None:
         """Return a reason if a column has a reserved name, is constant, or marks a training and a test set."""

@@ -39,7 +39,7 @@ class InformationMatrix:
         self.columns = reduction.columns
         self.effects = effects
         self.is_sparse = is_sparse
-        self.memo = Memo()
+        self.memo = Memo(1 if self.columns.is_reduced else 2)
         self._sparse_blocks = sparse_blocks
         self.basis = self._joint_basis()
         self.joint = self.basis.congruence(by_column)
@@ -112,7 +112,7 @@ class InformationMatrix:
         is_included[self.columns.column_by_coefficient[self.columns.is_whole & ~is_free]] = False
         values, vectors = np.linalg.eigh(principal_submatrix(self.joint, is_included))
         concave = copy(self)
-        concave.memo = Memo()
+        concave.memo = Memo(1)
         concave.joint = np.zeros_like(self.joint)
         concave.joint[np.ix_(is_included, is_included)] = vectors * np.maximum(values, 0) @ vectors.T
         return concave

@@ -27,6 +27,8 @@ from ratefit.glm.linalg.schur import SparseBlocks
 from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
 
+_WEIGHT_OF_OVERALL_LEVEL = 20  # in `Objective.distance`
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
@@ -231,15 +233,21 @@ class Objective:
         """Return how far a change in the coefficients takes them from where some information was computed.
 
         That is the largest change. A reduced model has thousands of nearly empty levels, whose information hardly
-        matters beside their prior's. So there each penalised level's change is multiplied by its credibility.
+        matters beside their prior's. So there each penalised level's change is multiplied by its credibility. A change
+        in the overall level counts for far more, since a small variance is a small excess over the information.
         """
         sizes = np.abs(change)
-        for effect in self.penalised_effects if self.is_reduced else ():
+        if not self.is_reduced:
+            return float(sizes.max(initial=0))
+        for effect in self.penalised_effects:
             variance = effect.level_variance(self.variance_components[effect.key])
             growth = np.exp(np.minimum(sizes[effect.columns], 50))  # the most that a level's information can have risen
             signal_to_noise = variance * np.abs(information.diagonal[effect.columns]) * growth
             sizes[effect.columns] *= signal_to_noise / (1 + signal_to_noise)
-        return float(sizes.max(initial=0))
+        is_level = self.model.is_mean & self.model.is_in_table
+        mean_change = information.diagonal[is_level] @ change[is_level] / information.diagonal[0]
+        # Beyond the reuse radii, which are below 1/2, the overall level is no more important than any other.
+        return float(max(sizes.max(), min(_WEIGHT_OF_OVERALL_LEVEL * abs(mean_change), 0.5)))
 
     def penalty_value(self, coefficients: Array) -> float:
         """Return a'Sa / 2, which the penalty takes from the log-likelihood."""

@@ -16,6 +16,7 @@ from ratefit.glm.linalg.cholesky import Cholesky
 
 NULL_EIGENVALUE = 1e-11  # an eigenvalue of the scaled information below this is taken as rounding error
 _NEGLIGIBLE_ENTRY = 1e-9  # of the Hessian or the gradient, in weights of one record
+_MAX_SIZE_TO_CUT_BY_EIGENVECTOR = 1200  # a larger definite matrix is not worth decomposing only to shorten a step
 
 
 class _Spectrum(NamedTuple):
@@ -78,7 +79,9 @@ class HessianFactor:
         """
         scaled_gradient = gradient[self._is_active] / self._scale
         step = self._cholesky.solve(scaled_gradient) / self._scale if self._is_definite else None
-        if step is None or np.abs(step).max(initial=0) > max_step:
+        if step is not None and len(step) > _MAX_SIZE_TO_CUT_BY_EIGENVECTOR:
+            step *= min(1.0, max_step / max(np.abs(step).max(), 1e-300))
+        elif step is None or np.abs(step).max(initial=0) > max_step:
             values, vectors, _ = self._spectrum
             directions = vectors / self._scale[:, None]
             lengths = scaled_gradient @ vectors / np.maximum(np.abs(values), self._null_eigenvalue / 10)

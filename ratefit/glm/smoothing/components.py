@@ -4,6 +4,7 @@ A jump is a single difference between neighbouring levels that has a variance of
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -19,7 +20,19 @@ _MIN_JUMP_INFORMATION = 1e-6
 _MIN_JUMP_SCORE = 4  # the score statistic, a chi-square on 1 degree of freedom, at which a jump is worth trying
 
 
-def select_for_every_curve(posterior: Posterior) -> dict[EffectKey, VarianceComponents]:
+class LargeJumps(Enum):
+    """What becomes of a jump that would change the log rate by more than 1, where the quadratic overstates the gain.
+
+    To the quadratic, one claim in a nearly empty tail is a huge and significant jump. Among a wide model's many tails,
+    some have such a claim.
+    """
+
+    ALLOWED = auto()
+    TESTED = auto()  # it must also gain enough under a Poisson likelihood with the same score and information
+    REFUSED = auto()
+
+
+def select_for_every_curve(posterior: Posterior, large_jumps: LargeJumps) -> dict[EffectKey, VarianceComponents]:
     """Return the variance components after selecting those of each estimated curve in turn.
 
     Each curve is judged with all other effects integrated out, and with the earlier curves as they were just selected.
@@ -33,7 +46,6 @@ def select_for_every_curve(posterior: Posterior) -> dict[EffectKey, VarianceComp
     # The changes are accumulated in the curves' joint coordinates, through which alone they reach other curves.
     between = posterior.joint_marginal_information(curves)
     information_fall, gradient_fall = np.zeros_like(between), np.zeros(len(between))
-    allows_for_skew = posterior.quadratic.information.columns.is_reduced
     start = 0
     for curve in curves:
         loading = posterior.joint_loading(curve)
@@ -47,7 +59,7 @@ def select_for_every_curve(posterior: Posterior) -> dict[EffectKey, VarianceComp
         mode = posterior.mode[curve.columns] - matrix_times(covariance, fall)
         try:
             likelihood = EffectLikelihood.from_posterior(curve, covariance, information, gradient, mode)
-            selected = select_components(likelihood, current, allows_for_skew)
+            selected = select_components(likelihood, current, large_jumps)
             if replace(selected, variances=()) == replace(current, variances=()):
                 continue  # only the values have changed, and the joint steps estimate those
             change = as_matrix(curve.covariance(selected)) - as_matrix(covariance)
@@ -63,13 +75,13 @@ def select_for_every_curve(posterior: Posterior) -> dict[EffectKey, VarianceComp
 
 
 def select_components(
-    curve: EffectLikelihood, estimate: VarianceComponents, allows_for_skew: bool
+    curve: EffectLikelihood, estimate: VarianceComponents, large_jumps: LargeJumps
 ) -> VarianceComponents:
     """Return the variance components of one curve, with its jumps chosen and its needless components dropped.
 
-    Components are tried for removal from the highest penalty down. `_is_credible` explains `allows_for_skew`.
+    Components are tried for removal from the highest penalty down.
     """
-    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), allows_for_skew)
+    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), large_jumps)
     inclusion_penalties = curve.effect.prior.inclusion_penalties
     for component in sorted(range(len(inclusion_penalties)), key=lambda index: -inclusion_penalties[index]):
         current = best.estimate
@@ -85,7 +97,7 @@ def _maximised(curve: EffectLikelihood, start: VarianceComponents) -> EffectPost
     return maximise_marginal_likelihood(EffectPosterior(curve, start), max_steps=8, tolerance=1e-2).posterior
 
 
-def _select_jumps(best: EffectPosterior, allows_for_skew: bool) -> EffectPosterior:
+def _select_jumps(best: EffectPosterior, large_jumps: LargeJumps) -> EffectPosterior:
     """Return the posterior after backward elimination of the present jumps, and forward selection of new ones."""
     curve = best.likelihood
     difference_count = curve.effect.prior.difference_count
@@ -106,7 +118,7 @@ def _select_jumps(best: EffectPosterior, allows_for_skew: bool) -> EffectPosteri
         current = best.estimate
         jump_variances = (0.0,) * component_count + current.variances[component_count:]
         jumps_only = EffectPosterior(curve, VarianceComponents(jump_variances, current.jumps))
-        starts = filter(None, (_with_best_new_jump(posterior, allows_for_skew) for posterior in (best, jumps_only)))
+        starts = filter(None, (_with_best_new_jump(posterior, large_jumps) for posterior in (best, jumps_only)))
         candidates = [_maximised(curve, start) for start in starts]
         richer = max(candidates, key=lambda posterior: posterior.log_marginal_likelihood, default=best)
         if richer.log_marginal_likelihood <= best.log_marginal_likelihood + jump_penalty:
@@ -115,7 +127,7 @@ def _select_jumps(best: EffectPosterior, allows_for_skew: bool) -> EffectPosteri
     return best
 
 
-def _with_best_new_jump(posterior: EffectPosterior, allows_for_skew: bool) -> VarianceComponents | None:
+def _with_best_new_jump(posterior: EffectPosterior, large_jumps: LargeJumps) -> VarianceComponents | None:
     """Return the variance components with a jump added where its score statistic is highest, or None if all are low."""
     effect, current = posterior.likelihood.effect, posterior.estimate
     difference_count = effect.prior.difference_count
@@ -125,8 +137,7 @@ def _with_best_new_jump(posterior: EffectPosterior, allows_for_skew: bool) -> Va
     has_information = information > _MIN_JUMP_INFORMATION
     is_jump_already = np.isin(np.arange(difference_count), current.jumps)
     is_candidate = has_information & has_allowed_sign & ~is_jump_already
-    if allows_for_skew:
-        is_candidate &= _is_credible(score, np.maximum(information, _MIN_JUMP_INFORMATION))
+    is_candidate &= _is_credible(score, np.maximum(information, _MIN_JUMP_INFORMATION), large_jumps)
     statistic = np.where(is_candidate, score**2 / np.maximum(information, _MIN_JUMP_INFORMATION), 0.0)
     jump = int(np.argmax(statistic))
     if statistic[jump] < _MIN_JUMP_SCORE:
@@ -140,12 +151,10 @@ def _jump_penalty(difference_count: int) -> float:
     return float(np.log(difference_count)) + _JUMP_LOG_ODDS
 
 
-def _is_credible(score: Array, information: Array) -> Array:
-    """Return which jumps are small, or would also gain enough under a Poisson likelihood with the same derivatives.
-
-    To the quadratic, one claim in a nearly empty tail is a huge and significant jump. Among a wide model's many tails,
-    some have such a claim.
-    """
+def _is_credible(score: Array, information: Array, large_jumps: LargeJumps) -> Array:
+    """Return which jumps are small, or else pass the rule for large ones."""
     excess = np.abs(score)
-    poisson_gain = (information + excess) * np.log1p(excess / information) - excess
-    return np.asarray((excess < information) | (poisson_gain > _jump_penalty(len(score))))
+    if large_jumps is LargeJumps.TESTED:
+        poisson_gain = (information + excess) * np.log1p(excess / information) - excess
+        return np.asarray((excess < information) | (poisson_gain > _jump_penalty(len(score))))
+    return np.asarray((excess < information) | (large_jumps is LargeJumps.ALLOWED))

@@ -13,37 +13,22 @@ from ratefit.arrays import Array
 from ratefit.families.registry import pilot_family
 from ratefit.glm.inference.overdispersion import pearson_scale_between_units
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import EffectKey, VariancesByEffect
+from ratefit.glm.likelihood.penalty import VariancesByEffect
 from ratefit.glm.optimise import starts
 from ratefit.glm.optimise.evaluator import (
-    APPROXIMATE_REUSE_RADIUS,
-    REDUCED_REUSE_RADIUS,
     Evaluator,
-    approximate_reuse_radius,
 )
 from ratefit.glm.optimise.maximise import maximise, maximum_key, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
 from ratefit.glm.optimise.solution import Solution, Termination
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.smoothing import monotone
-from ratefit.glm.smoothing.components import select_for_every_curve
-from ratefit.glm.smoothing.laplace import MANY_LEVELS, LaplaceApproximation, gradient_corrections, laplace_approximation
-from ratefit.glm.smoothing.marginal_likelihood import VarianceUpdate, maximise_marginal_likelihood
-from ratefit.glm.smoothing.posterior import Posterior
+from ratefit.glm.smoothing.laplace import laplace_approximation
+from ratefit.glm.smoothing.schedule import TRUST_RADIUS, Schedule
+from ratefit.glm.smoothing.variance_update import VarianceUpdater
 
 _MAX_ROUNDS = 40
-_UNDAMPED_ROUNDS = 8
-_STEPS_PER_ROUND = 4
-_STEPS_AT_FLAT_CURVES = 2
-# Predicted gains in log marginal likelihood: at which REML has converged, and at which it is near enough to select the
-# components a second time.
-_TOLERANCE = 1e-4
-_NEARLY_CONVERGED = 0.5
-_REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less than `_TOLERANCE` leaves them uncertain
-_TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
-# The same for a wide model, whose gain is a sum over many more variances, and whose Hessians cost far more.
-_WIDE_TOLERANCE = 5e-3
-_WIDE_TRUST_RADIUS = 1.0
+_STEP_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
 _MAX_SCALE_UPDATES = 3
 
 
@@ -144,66 +129,23 @@ def _estimate_with_scale(
     return estimate
 
 
-class _Schedule(NamedTuple):
-    """How much care the rounds take. A radius is a distance that the coefficients may move."""
-
-    reuse_radius: float  # before a costly Hessian is computed again
-    early_reuse_radius: float  # the same, until the components have been selected for the last time
-    trust_radius: float  # before a solver is run, in place of taking the quadratic's maximum
-    tolerance: float
-    selections: tuple[float, ...]  # for each selection of components, the predicted gain below which it is made
-    is_from_flat: bool = False  # the first round is at flat curves
-
-    @classmethod
-    def for_evaluator(cls, evaluator: Evaluator, accuracy: Accuracy) -> "_Schedule":
-        """Return the schedule. Components are selected twice at most, so that none can come and go for ever."""
-        objective = evaluator.objective
-        if objective.is_reduced:
-            return cls._for_reduced(objective, accuracy)
-        selections: tuple[float, ...] = (np.inf, _NEARLY_CONVERGED)
-        if accuracy.is_approximate_fit and evaluator.hessian_is_costly:
-            selections = selections[1:]  # it starts from the curves of a similar fit
-        reuse = APPROXIMATE_REUSE_RADIUS if accuracy.is_approximate_fit else _REUSE_RADIUS
-        effects = objective.penalised_effects
-        # The variance between many low-volume levels changes by far more than the information does.
-        if any(effect.prior.is_independent and len(effect.columns) >= MANY_LEVELS for effect in effects):
-            return cls(reuse / 20, reuse / 20, _TRUST_RADIUS / 50, _TOLERANCE, selections)
-        return cls(reuse, reuse, _TRUST_RADIUS, _TOLERANCE, selections)
-
-    @classmethod
-    def _for_reduced(cls, objective: Objective, accuracy: Accuracy) -> "_Schedule":
-        """Return a schedule that spends no Hessian on a maximum whose variances are about to change.
-
-        A fit that is only to be ranked keeps the components that it starts with, if it has any.
-        """
-        estimates = [objective.variance_components[effect.key] for effect in objective.likelihood.reducible_effects]
-        is_from_flat = not any(any(estimate.variances) for estimate in estimates)
-        rough = approximate_reuse_radius(objective)
-        first = (np.inf,) if is_from_flat else ()
-        if accuracy is Accuracy.CRITERIA:
-            return cls(rough, rough, _WIDE_TRUST_RADIUS, _NEARLY_CONVERGED, first, is_from_flat)
-        reuse = rough if accuracy.is_approximate_fit else REDUCED_REUSE_RADIUS
-        tolerance = _WIDE_TOLERANCE * 10 if accuracy.is_approximate_fit else _WIDE_TOLERANCE
-        return cls(reuse, rough, _WIDE_TRUST_RADIUS, tolerance, (*first, _NEARLY_CONVERGED), is_from_flat)
-
-
 def _iterate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> RemlEstimate:
     """Return the estimate at a fixed Pearson scale, by alternating between the variances and the coefficients."""
     if not objective.penalised_effects:
         return RemlEstimate(objective, solution)
     newton_options = replace(options, method="mle")
     hessian_is_costly = workspace.evaluator(objective).hessian_is_costly
-    schedule = _Schedule.for_evaluator(workspace.evaluator(objective), options.accuracy)
-    updater = _VarianceUpdater(schedule)
+    schedule = Schedule.for_evaluator(workspace.evaluator(objective), options.accuracy)
+    updater = VarianceUpdater(schedule)
     iterations, has_converged = 0, False
     for _ in range(_MAX_ROUNDS):
         if not solution.is_maximum:
             break
-        reuse_radius = updater.reuse_radius
-        proposal = _propose(workspace.evaluator(objective).reusing_hessians(reuse_radius), solution, updater)
+        care = updater.care
+        proposal = _propose(workspace.evaluator(objective).reusing_hessians(care.reuse_radius), solution, updater)
         if not proposal:
             break
-        has_converged = proposal.has_converged and reuse_radius == schedule.reuse_radius
+        has_converged = proposal.has_converged and care == schedule.final
         objective = proposal.objective
         iterations += solution.iterations
 
@@ -212,7 +154,7 @@ def _iterate(objective: Objective, solution: Solution, workspace: Workspace, opt
         if hessian_is_costly and proposal.distance < schedule.trust_radius and start is not point:
             # The move to the quadratic's maximum was a Newton step already, and the next round takes another.
             solution = replace(solution.without_hessian(), coefficients=start, iterations=1)
-            has_converged = has_converged and proposal.distance < schedule.reuse_radius
+            has_converged = has_converged and proposal.distance < care.reuse_radius
         else:
             round_options = newton_options.with_accuracy(Accuracy.REML_ROUND)
             solution = solve(objective, starts.make_feasible(objective, start), workspace, round_options)
@@ -231,7 +173,7 @@ class _Proposal(NamedTuple):
     has_converged: bool  # the variances and the active constraints
 
 
-def _propose(evaluator: Evaluator, solution: Solution, updater: "_VarianceUpdater") -> _Proposal | None:
+def _propose(evaluator: Evaluator, solution: Solution, updater: VarianceUpdater) -> _Proposal | None:
     """Return the result of one round, or None if the quadratic has no maximum."""
     objective, point = evaluator.objective, solution.coefficients
     approximation = laplace_approximation(evaluator, point, solution.barrier, is_constrained=False)
@@ -239,11 +181,34 @@ def _propose(evaluator: Evaluator, solution: Solution, updater: "_VarianceUpdate
         return None
     posterior, predicted_gain = updater.update(evaluator, solution, approximation)
     variance_components, mode = monotone.constrained_mode(posterior)
-    has_converged = predicted_gain < updater.schedule.tolerance and _same_active_sets(objective, variance_components)
+    tolerance = updater.schedule.final.tolerance
+    has_converged = predicted_gain < tolerance and _same_active_sets(objective, variance_components)
     updated = objective.with_variance_components(variance_components)
     maximum = posterior.quadratic.coefficients(mode)
+    if objective.is_reduced and not objective.model.family.parameters:
+        is_long = updated.distance(maximum - point, posterior.quadratic.information) > TRUST_RADIUS
+        maximum = _best_along_step(replace(evaluator, objective=updated), point, maximum, is_long)
     distance = updated.distance(maximum - point, posterior.quadratic.information)
     return _Proposal(updated, maximum, distance, has_converged)
+
+
+def _best_along_step(poisson: Evaluator, point: Array, maximum: Array, is_long: bool) -> Array:
+    """Return the quadratic's maximum at the actual total of claims; or if it is far away, the best point on the way.
+
+    A step on the log scale overshoots, and the next Hessian would otherwise have that error throughout.
+    """
+    objective = poisson.objective
+    best, best_value = maximum, -np.inf
+    for share in _STEP_SHARES:
+        trial = objective.project_onto_constraints(point + share * (maximum - point))
+        trial = starts.match_total_claims(objective, trial, objective.dataset.response)
+        if not is_long:
+            return trial
+        value = poisson.value(trial)
+        if value < best_value:
+            break
+        best, best_value = trial, value
+    return best
 
 
 def _same_active_sets(objective: Objective, variance_components: VariancesByEffect) -> bool:
@@ -264,105 +229,6 @@ def _final_maximum(
             break
         objective = stricter
     return objective, replace(solution, iterations=iterations + solution.iterations)
-
-
-class _Move(NamedTuple):
-    """The last change that was proposed for an effect's variances, and the share of it that each took."""
-
-    change: Array
-    share: Array
-
-
-class _VarianceUpdater:
-    """The update of the variance components in each round, with what it must remember from earlier rounds."""
-
-    def __init__(self, schedule: _Schedule) -> None:
-        self.schedule = schedule
-        self._selections_left = list(schedule.selections)
-        self._rounds = 0
-        self._last_moves: dict[EffectKey, _Move] = {}
-
-    @property
-    def reuse_radius(self) -> float:
-        """The reuse radius for the next round."""
-        return self.schedule.early_reuse_radius if self._selections_left else self.schedule.reuse_radius
-
-    def update(
-        self, evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
-    ) -> VarianceUpdate[Posterior]:
-        """Return the posterior at the new variances. The predicted gain is infinite if the components have changed."""
-        quadratic = approximation.posterior.quadratic
-        is_at_flat = self.schedule.is_from_flat and not self._rounds
-        step_count = _STEPS_AT_FLAT_CURVES if is_at_flat else _STEPS_PER_ROUND
-        posterior, predicted_gain = _step_variances(
-            evaluator, solution, approximation, step_count, self.schedule.tolerance
-        )
-        if self._selections_left and not predicted_gain > self._selections_left[0]:
-            del self._selections_left[0]
-            before = posterior.variance_components
-            posterior = _with_selected_components(posterior)
-            if posterior.variance_components != before:
-                predicted_gain = np.inf
-
-        variance_components = posterior.variance_components
-        if self._rounds >= _UNDAMPED_ROUNDS and predicted_gain < np.inf:
-            variance_components, smallest_share = self._damp(
-                evaluator.objective.variance_components, variance_components
-            )
-            predicted_gain = predicted_gain * smallest_share**2
-        self._rounds += 1
-        # Under a Pearson scale, the steps were taken on a rescaled quadratic, whose mode is not the one that is wanted.
-        if variance_components is not posterior.variance_components or posterior.quadratic is not quadratic:
-            posterior = Posterior(quadratic, variance_components)
-        return VarianceUpdate(posterior, predicted_gain)
-
-    def _damp(self, current: VariancesByEffect, proposed: VariancesByEffect) -> tuple[VariancesByEffect, float]:
-        """Return the variances moved part of the way to their proposed values, and the smallest share that was taken.
-
-        Where the quadratic is a poor guide, the rounds oscillate. Each reversal halves that variance's share.
-        """
-        damped = dict(proposed)
-        smallest_share = 1.0
-        for key, estimate in proposed.items():
-            change = np.subtract(estimate.variances, current[key].variances)
-            last = self._last_moves.get(key)
-            if last and len(last.change) == len(change):
-                share = np.where(change * last.change < 0, last.share / 2, last.share)
-            else:
-                share = np.ones(len(change))
-            self._last_moves[key] = _Move(change, share)
-            smallest_share = min(smallest_share, share.min())
-            damped[key] = replace(estimate, variances=tuple((current[key].variances + share * change).tolist()))
-        return damped, smallest_share
-
-
-def _step_variances(
-    evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation, step_count: int, tolerance: float
-) -> VarianceUpdate[Posterior]:
-    """Return the variances after a few average-information steps on the quadratic."""
-    posterior = approximation.posterior
-    pearson_scale = evaluator.objective.pearson_scale
-    if pearson_scale != 1:
-        # This has the marginal likelihood of the log-likelihood divided by the scale, as in a quasi-Poisson.
-        rescaled = replace(posterior.quadratic, linear=posterior.quadratic.linear / pearson_scale**0.5)
-        posterior = Posterior(rescaled, posterior.variance_components)
-        return maximise_marginal_likelihood(posterior, step_count, tolerance)
-    corrections = posterior.quadratic.information.memo.get_or_compute(
-        "gradient corrections", None, lambda: gradient_corrections(evaluator, solution, approximation)
-    )
-    is_approximate = evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_REUSE_RADIUS
-    return maximise_marginal_likelihood(
-        posterior, step_count, tolerance, corrections, takes_last_step=not is_approximate
-    )
-
-
-def _with_selected_components(posterior: Posterior) -> Posterior:
-    """Return the posterior after selecting the components and jumps of each estimated curve."""
-    selected = select_for_every_curve(posterior)
-    try:
-        return posterior if selected == posterior.variance_components else posterior.with_variances(selected)
-    except np.linalg.LinAlgError:
-        return posterior
 
 
 def _better_start(evaluator: Evaluator, *candidates: Array) -> Array:
