@@ -25,6 +25,7 @@ _BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("fa
 _TREND_RANGE = 0.3  # the lag over which the trend's slope stays correlated, as a share of the steps
 # The gain in log marginal likelihood that the random walk, the trend and the jitter each need in order to be kept.
 _INCLUSION_PENALTIES = (0.5, 0.5, 2.0)
+JITTER = 2  # its position among the components
 
 ConfigSmooth = Annotated[
     Literal[True, False, "increasing", "decreasing"],

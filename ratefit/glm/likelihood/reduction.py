@@ -39,6 +39,7 @@ from ratefit.glm.model import Model
 
 _MIN_JOINT_RATIO = 0.08  # a direction with more signal to noise than this is crossed with the other effects
 _STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times that ratio
+_STD_ERRORS_ADDED = 5  # each is as if no other variable were related to the curve's, and so may be far too small
 
 
 class EffectInformation(NamedTuple):
@@ -121,7 +122,7 @@ def _spectrum(
 ) -> _Spectrum:
     """Return the eigendecomposition of P I. An effect that is not free has no directions.
 
-    An estimated P is first raised by one standard error of its first variance. So a flat curve keeps the directions
+    An estimated P is first raised by a few standard errors of its first variance. So a flat curve keeps the directions
     along which REML must judge whether it is flat.
     """
     basis = effect.prior.basis
@@ -133,7 +134,7 @@ def _spectrum(
         with_intercept = information.block.sum(axis=1)
         centred = information.block - np.outer(with_intercept, with_intercept) / information.intercept
         std_error = std_error_of_first_variance(effect.prior, basis.T @ centred @ basis)
-        covariance = covariance + std_error * as_matrix(effect.prior.components[0])
+        covariance = covariance + _STD_ERRORS_ADDED * std_error * as_matrix(effect.prior.components[0])
     has_variance = np.diag(covariance) > 0
     root = basis[:, has_variance] @ np.linalg.cholesky(principal_submatrix(covariance, has_variance))
     ratios, vectors = np.linalg.eigh(root.T @ information.block @ root)

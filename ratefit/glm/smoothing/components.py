@@ -13,6 +13,7 @@ from ratefit.glm.likelihood.penalty import EffectKey, VarianceComponents, as_mat
 from ratefit.glm.smoothing.marginal_likelihood import maximise_marginal_likelihood
 from ratefit.glm.smoothing.posterior import Posterior
 from ratefit.glm.smoothing.single_effect import EffectLikelihood, EffectPosterior
+from ratefit.terms.curve_prior import JITTER
 
 _JUMP_LOG_ODDS = 3.0  # the prior log odds against a curve having one more jump, wherever it is
 _MAX_JUMPS = 20
@@ -20,19 +21,20 @@ _MIN_JUMP_INFORMATION = 1e-6
 _MIN_JUMP_SCORE = 4  # the score statistic, a chi-square on 1 degree of freedom, at which a jump is worth trying
 
 
-class LargeJumps(Enum):
-    """What becomes of a jump that would change the log rate by more than 1, where the quadratic overstates the gain.
+class SelectionRule(Enum):
+    """How far the quadratic is trusted. It overstates the gain of a *large* jump, which moves the log rate by over 1.
 
     To the quadratic, one claim in a nearly empty tail is a huge and significant jump. Among a wide model's many tails,
     some have such a claim.
     """
 
-    ALLOWED = auto()
-    TESTED = auto()  # it must also gain enough under a Poisson likelihood with the same score and information
-    REFUSED = auto()
+    PLAIN = auto()
+    WIDE = auto()  # a large jump must also gain enough under a Poisson likelihood with the same score and information
+    # At flat curves, no large jump is added, and only the jitter may be dropped, since that keeps the rank low.
+    PRELIMINARY = auto()
 
 
-def select_for_every_curve(posterior: Posterior, large_jumps: LargeJumps) -> dict[EffectKey, VarianceComponents]:
+def select_for_every_curve(posterior: Posterior, rule: SelectionRule) -> dict[EffectKey, VarianceComponents]:
     """Return the variance components after selecting those of each estimated curve in turn.
 
     Each curve is judged with all other effects integrated out, and with the earlier curves as they were just selected.
@@ -59,7 +61,7 @@ def select_for_every_curve(posterior: Posterior, large_jumps: LargeJumps) -> dic
         mode = posterior.mode[curve.columns] - matrix_times(covariance, fall)
         try:
             likelihood = EffectLikelihood.from_posterior(curve, covariance, information, gradient, mode)
-            selected = select_components(likelihood, current, large_jumps)
+            selected = select_components(likelihood, current, rule)
             if replace(selected, variances=()) == replace(current, variances=()):
                 continue  # only the values have changed, and the joint steps estimate those
             change = as_matrix(curve.covariance(selected)) - as_matrix(covariance)
@@ -74,16 +76,16 @@ def select_for_every_curve(posterior: Posterior, large_jumps: LargeJumps) -> dic
     return variance_components
 
 
-def select_components(
-    curve: EffectLikelihood, estimate: VarianceComponents, large_jumps: LargeJumps
-) -> VarianceComponents:
+def select_components(curve: EffectLikelihood, estimate: VarianceComponents, rule: SelectionRule) -> VarianceComponents:
     """Return the variance components of one curve, with its jumps chosen and its needless components dropped.
 
     Components are tried for removal from the highest penalty down.
     """
-    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), large_jumps)
+    best = _select_jumps(_maximised(curve, replace(estimate, dropped=())), rule)
     inclusion_penalties = curve.effect.prior.inclusion_penalties
     for component in sorted(range(len(inclusion_penalties)), key=lambda index: -inclusion_penalties[index]):
+        if rule is SelectionRule.PRELIMINARY and component != JITTER:
+            continue
         current = best.estimate
         variances = tuple(0.0 if index == component else value for index, value in enumerate(current.variances))
         simpler = _maximised(curve, replace(current, variances=variances, dropped=(*current.dropped, component)))
@@ -97,7 +99,7 @@ def _maximised(curve: EffectLikelihood, start: VarianceComponents) -> EffectPost
     return maximise_marginal_likelihood(EffectPosterior(curve, start), max_steps=8, tolerance=1e-2).posterior
 
 
-def _select_jumps(best: EffectPosterior, large_jumps: LargeJumps) -> EffectPosterior:
+def _select_jumps(best: EffectPosterior, rule: SelectionRule) -> EffectPosterior:
     """Return the posterior after backward elimination of the present jumps, and forward selection of new ones."""
     curve = best.likelihood
     difference_count = curve.effect.prior.difference_count
@@ -118,7 +120,7 @@ def _select_jumps(best: EffectPosterior, large_jumps: LargeJumps) -> EffectPoste
         current = best.estimate
         jump_variances = (0.0,) * component_count + current.variances[component_count:]
         jumps_only = EffectPosterior(curve, VarianceComponents(jump_variances, current.jumps))
-        starts = filter(None, (_with_best_new_jump(posterior, large_jumps) for posterior in (best, jumps_only)))
+        starts = filter(None, (_with_best_new_jump(posterior, rule) for posterior in (best, jumps_only)))
         candidates = [_maximised(curve, start) for start in starts]
         richer = max(candidates, key=lambda posterior: posterior.log_marginal_likelihood, default=best)
         if richer.log_marginal_likelihood <= best.log_marginal_likelihood + jump_penalty:
@@ -127,7 +129,7 @@ def _select_jumps(best: EffectPosterior, large_jumps: LargeJumps) -> EffectPoste
     return best
 
 
-def _with_best_new_jump(posterior: EffectPosterior, large_jumps: LargeJumps) -> VarianceComponents | None:
+def _with_best_new_jump(posterior: EffectPosterior, rule: SelectionRule) -> VarianceComponents | None:
     """Return the variance components with a jump added where its score statistic is highest, or None if all are low."""
     effect, current = posterior.likelihood.effect, posterior.estimate
     difference_count = effect.prior.difference_count
@@ -137,7 +139,7 @@ def _with_best_new_jump(posterior: EffectPosterior, large_jumps: LargeJumps) -> 
     has_information = information > _MIN_JUMP_INFORMATION
     is_jump_already = np.isin(np.arange(difference_count), current.jumps)
     is_candidate = has_information & has_allowed_sign & ~is_jump_already
-    is_candidate &= _is_credible(score, np.maximum(information, _MIN_JUMP_INFORMATION), large_jumps)
+    is_candidate &= _is_credible(score, np.maximum(information, _MIN_JUMP_INFORMATION), rule)
     statistic = np.where(is_candidate, score**2 / np.maximum(information, _MIN_JUMP_INFORMATION), 0.0)
     jump = int(np.argmax(statistic))
     if statistic[jump] < _MIN_JUMP_SCORE:
@@ -151,10 +153,10 @@ def _jump_penalty(difference_count: int) -> float:
     return float(np.log(difference_count)) + _JUMP_LOG_ODDS
 
 
-def _is_credible(score: Array, information: Array, large_jumps: LargeJumps) -> Array:
+def _is_credible(score: Array, information: Array, rule: SelectionRule) -> Array:
     """Return which jumps are small, or else pass the rule for large ones."""
     excess = np.abs(score)
-    if large_jumps is LargeJumps.TESTED:
+    if rule is SelectionRule.WIDE:
         poisson_gain = (information + excess) * np.log1p(excess / information) - excess
         return np.asarray((excess < information) | (poisson_gain > _jump_penalty(len(score))))
-    return np.asarray((excess < information) | (large_jumps is LargeJumps.ALLOWED))
+    return np.asarray((excess < information) | (rule is SelectionRule.PLAIN))

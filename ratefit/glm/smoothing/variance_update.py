@@ -12,7 +12,7 @@ from ratefit.glm.optimise.evaluator import (
     Evaluator,
 )
 from ratefit.glm.optimise.solution import Solution
-from ratefit.glm.smoothing.components import LargeJumps, select_for_every_curve
+from ratefit.glm.smoothing.components import SelectionRule, select_for_every_curve
 from ratefit.glm.smoothing.laplace import LaplaceApproximation, gradient_corrections
 from ratefit.glm.smoothing.marginal_likelihood import VarianceUpdate, maximise_marginal_likelihood
 from ratefit.glm.smoothing.posterior import Posterior
@@ -55,8 +55,8 @@ class VarianceUpdater:
         if self._selections_left and not predicted_gain > self._selections_left[0]:
             del self._selections_left[0]
             before = posterior.variance_components
-            large_jumps = LargeJumps.TESTED if evaluator.objective.is_reduced else LargeJumps.ALLOWED
-            posterior = _with_selected_components(posterior, LargeJumps.REFUSED if is_at_flat else large_jumps)
+            rule = SelectionRule.WIDE if evaluator.objective.is_reduced else SelectionRule.PLAIN
+            posterior = _with_selected_components(posterior, SelectionRule.PRELIMINARY if is_at_flat else rule)
             if posterior.variance_components != before:
                 predicted_gain = np.inf
 
@@ -112,9 +112,9 @@ def _step_variances(
     )
 
 
-def _with_selected_components(posterior: Posterior, large_jumps: LargeJumps) -> Posterior:
+def _with_selected_components(posterior: Posterior, rule: SelectionRule) -> Posterior:
     """Return the posterior after selecting the components and jumps of each estimated curve."""
-    selected = select_for_every_curve(posterior, large_jumps)
+    selected = select_for_every_curve(posterior, rule)
     try:
         return posterior if selected == posterior.variance_components else posterior.with_variances(selected)
     except np.linalg.LinAlgError:
