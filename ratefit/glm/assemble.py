@@ -259,6 +259,7 @@ def _with_shrinkage(
     # A `basis` is written in the free coordinates, so under one the variances must not change which are free.
     if needs_covariance and solution.basis is None:
         objective = objective.with_variance_components(variances_for_intervals(unconstrained))
+        unconstrained.release()
     return model, objective
 
 

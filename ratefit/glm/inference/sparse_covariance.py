@@ -45,12 +45,12 @@ def sparse_covariance_entries(
     variances = _conditional_variances(schur, objective.pearson_scale, overdispersion)
     with_partner = np.zeros(len(levels))
     with_predictor = np.zeros(len(levels))
-    all_sensitivity = schur.sensitivity
-    joint_covariance = dense_covariance.joint.astype(all_sensitivity.dtype, copy=False)
+    schur.sensitivity_of(slice(1))  # anything that it caches is computed once, before the threads start
+    joint_covariance = dense_covariance.joint.astype(schur.sparse_information.cross_block.dtype, copy=False)
 
     def add_dense_uncertainty(rows: slice) -> None:
         """Add the terms in V for a slice of the levels."""
-        sensitivity = all_sensitivity[rows]
+        sensitivity = schur.sensitivity_of(rows)
         minus_covariances = sensitivity @ joint_covariance
         row_numbers = np.arange(len(minus_covariances))
         added_variance = (sensitivity * minus_covariances).sum(axis=1)

@@ -157,8 +157,7 @@ class Elimination:
         """Return J less what the sparse levels absorb of it, in the joint coordinates. It must not be changed."""
         if not self.schur:
             return information.joint
-        schur_term = self.schur.approximate_schur_term if approximate_schur else self.schur.schur_term
-        matrix = self._joint_basis.congruence(schur_term)
+        matrix = self._joint_basis.congruence(self.schur.new_schur_term(approximate_schur), overwrite=True)
         return np.subtract(information.joint, matrix, out=matrix)
 
     def retained_matrix(self, joint: Array, is_penalised: bool = True) -> Array:

@@ -18,7 +18,7 @@ class InformationMatrix:
     """The matrix A'JA + R of `reduction.py` for the dense coordinates, with the rows of any sparse effects.
 
     The *joint coordinates* are the coefficients of the joint columns, except that a whole effect has its prior
-    coordinates there. The constructor takes J for the joint columns.
+    coordinates there. The constructor takes J for the joint columns, and overwrites it.
 
     Attributes:
         basis: The matrix that takes the joint coordinates to the coefficients of the joint columns.
@@ -42,8 +42,8 @@ class InformationMatrix:
         self.memo = Memo(1 if self.columns.is_reduced else 2)
         self._sparse_blocks = sparse_blocks
         self.basis = self._joint_basis()
-        self.joint = self.basis.congruence(by_column)
         self.diagonal = self._diagonal(by_column)
+        self.joint = self.basis.congruence(by_column, overwrite=True)
 
     def _diagonal(self, by_column: Array) -> Array:
         diagonal = np.zeros(len(self.is_sparse))

@@ -39,7 +39,7 @@ from ratefit.glm.model import Model
 
 _MIN_JOINT_RATIO = 0.08  # a direction with more signal to noise than this is crossed with the other effects
 _STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times that ratio
-_STD_ERRORS_ADDED = 5  # each is as if no other variable were related to the curve's, and so may be far too small
+_STD_ERRORS_ADDED = 4  # each is as if no other variable were related to the curve's, and so may be far too small
 
 
 class EffectInformation(NamedTuple):

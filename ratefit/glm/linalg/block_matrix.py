@@ -72,11 +72,11 @@ class BlockMatrix:
             result[:, block.columns] = part if isinstance(block.entries, int) else part @ block.entries
         return result
 
-    def congruence(self, matrix: Array) -> Array:
-        """Return A'MA for a symmetric matrix M, as a new array."""
+    def congruence(self, matrix: Array, overwrite: bool = False) -> Array:
+        """Return A'MA for a symmetric matrix M, as a new array unless M may be overwritten."""
         if not self._is_block_diagonal:
             return self.premultiplied_by(self.T @ matrix)
-        result = matrix.copy()
+        result = matrix if overwrite else matrix.copy()
         for block in self.blocks:
             if not isinstance(block.entries, int):
                 result[block.rows] = block.entries.T @ result[block.rows]

@@ -3,8 +3,12 @@
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.parallel.partitions import parallel_map
 
 _MAX_NUMPY_SIZE = 200  # up to this many rows, NumPy alone is quicker than importing SciPy
+_MAX_SIZE_ON_ONE_THREAD = 1000
+_BLOCK_SIZE = 128
+_PART_COUNT = 4
 
 
 class Cholesky:
@@ -42,6 +46,28 @@ class Cholesky:
             return vectors
         solution, _status = dtrtrs(self.lower, vectors, lower=1, trans=int(back))
         return np.asarray(solution)
+
+    def whiten_rows(self, matrix: Array) -> Array:
+        """Return (L^-1 A')' for a matrix A with many rows, which may be overwritten.
+
+        SciPy's solver holds the interpreter's lock. So a large system is solved by block forward substitution, whose
+        matrix products can run on several threads. The parts are the same for any number of threads.
+        """
+        size = len(self.lower)
+        if size <= _MAX_SIZE_ON_ONE_THREAD:
+            return self.solve_triangular(matrix.T).T
+        from scipy.linalg.lapack import dtrtri
+
+        blocks = [slice(start, start + _BLOCK_SIZE) for start in range(0, size, _BLOCK_SIZE)]
+        inverses = [dtrtri(self.lower[block, block], lower=1)[0] for block in blocks]
+
+        def substitute(rows: Array) -> None:
+            for block, inverse in zip(blocks, inverses, strict=True):
+                known = rows[:, : block.start] @ self.lower[block, : block.start].T
+                rows[:, block] = (rows[:, block] - known) @ inverse.T
+
+        parallel_map(substitute, np.array_split(matrix, _PART_COUNT))
+        return matrix
 
     @property
     def log_determinant(self) -> float:

@@ -94,12 +94,16 @@ class HessianFactor:
     def inverse(self) -> Array:
         """Return a generalised inverse of -H, which gives the right variance for every estimable contrast."""
         if self._is_definite:
-            scaled_inverse = self._cholesky.inverse()
+            inverse = self._cholesky.inverse()
         else:
             values, vectors, _ = self._spectrum
-            scaled_inverse = (vectors / values) @ vectors.T
+            inverse = (vectors / values) @ vectors.T
+        inverse /= self._scale
+        inverse /= self._scale[:, None]
+        if self._is_active.all():
+            return inverse
         result = np.zeros((len(self._is_active), len(self._is_active)))
-        result[np.ix_(self._is_active, self._is_active)] = scaled_inverse / self._scale / self._scale[:, None]
+        result[np.ix_(self._is_active, self._is_active)] = inverse
         return result
 
     def null_directions(self) -> Array:

@@ -21,3 +21,7 @@ class Memo:
         result: T = results.pop(key) if key in results else compute()
         results[key] = result
         return result
+
+    def discard(self, kind: str) -> None:
+        """Forget the results of one kind."""
+        self._results_by_kind.pop(kind, None)

@@ -180,15 +180,21 @@ class SchurComplement:
     @cached_property
     def sensitivity(self) -> Any:
         """D^-1 B': how far each sparse level's estimate falls when a dense coefficient is raised by 1."""
-        cross_block = self.sparse_information.cross_block
         if self._coupling is None:
-            return scale_rows(cross_block, self._inverse_diagonal)
+            return self.sensitivity_of(slice(None))
+        cross_block = self.sparse_information.cross_block
         level_count, dense_count = cross_block.shape
         step = max(_SLICE_CELLS // level_count, 1)
         by_column = cross_block if isinstance(cross_block, np.ndarray) else cross_block.tocsc()
         return np.hstack(
             [self.solve(to_array(by_column[:, start : start + step])) for start in range(0, dense_count, step)]
         )
+
+    def sensitivity_of(self, levels: slice) -> Any:
+        """Return some rows of `sensitivity`, without forming the rest if that can be avoided."""
+        if self._coupling is None:
+            return scale_rows(self.sparse_information.cross_block[levels], self._inverse_diagonal[levels])
+        return self.sensitivity[levels]
 
     @cached_property
     def schur_term(self) -> Array:
@@ -198,12 +204,11 @@ class SchurComplement:
         product = self.sparse_information.cross_block.T @ self.sensitivity
         return np.asarray((product + product.T) / 2)
 
-    @cached_property
-    def approximate_schur_term(self) -> Array:
-        """`schur_term` to about four figures, which is enough to choose a step."""
-        if self._coupling is None:
+    def new_schur_term(self, may_approximate: bool) -> Array:
+        """Return a new array with `schur_term`; perhaps to only four figures, which is enough to choose a step."""
+        if may_approximate and self._coupling is None and self.sparse_information.can_approximate:
             return self.sparse_information.approximate_gram(self._inverse_diagonal)
-        return self.schur_term
+        return self.schur_term.copy()
 
     def unabsorbed(self, vectors: Array) -> Array:
         """Return (1 - D^-1 W) v: what is left of a change in the levels, once their estimates have adjusted to it."""

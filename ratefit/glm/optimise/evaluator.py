@@ -130,10 +130,10 @@ class Evaluator:
 
     def factorise(self, sums: ObjectiveSums) -> HessianFactor:
         """Return the factorised Hessian of some sums that this evaluator gave."""
-        if self.cache.last_factorisation:
-            last_hessian, last_factor = self.cache.last_factorisation
-            if last_hessian is sums.hessian and last_factor.has_full_rank:
-                return last_factor
+        last = self.cache.last_factorisation
+        if last and last[0] is sums.hessian and last[1].has_full_rank:
+            return last[1]
+        last = self.cache.last_factorisation = None  # frees its matrices before the new ones are made
         objective = self.objective
         weight = objective.record_weight
         # A barrier's curvature is far larger than the rest, which must not be mistaken for zero beside it.

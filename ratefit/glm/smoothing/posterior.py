@@ -17,6 +17,7 @@ from ratefit.glm.smoothing.quadratic import Quadratic
 from ratefit.glm.smoothing.single_effect import EffectLikelihood, traces_of_block
 
 _RIDGE = 1e-9  # keeps the precision definite along an unpenalised direction in which the likelihood is flat
+_MEMO_KIND = "posterior precision"
 
 
 class _PosteriorPrecision:
@@ -52,7 +53,7 @@ class _PosteriorPrecision:
     def whitened(self) -> Array:
         """A matrix W with a column for each joint coordinate, such that J - W'W is their marginal information."""
         by_retained = self.elimination.selection.premultiplied_by(self.joint_information)
-        return self.cholesky.solve_triangular(by_retained.T)
+        return self.cholesky.whiten_rows(by_retained).T
 
 
 class Posterior:
@@ -67,7 +68,7 @@ class Posterior:
         self.variance_components = variance_components
         key = (quadratic.free.tobytes(), *(variance_components[effect.key] for effect in quadratic.effects))
         precision = quadratic.information.memo.get_or_compute(
-            "posterior precision", key, lambda: _PosteriorPrecision(quadratic, variance_components)
+            _MEMO_KIND, key, lambda: _PosteriorPrecision(quadratic, variance_components)
         )
         self._precision = precision
         self._cholesky = precision.cholesky
@@ -88,6 +89,10 @@ class Posterior:
     @property
     def effects(self) -> Sequence[PenalisedEffect]:
         return self.quadratic.effects
+
+    def release(self) -> None:
+        """Take the factorisation out of the information's cache, so that its memory is freed with this posterior."""
+        self.quadratic.information.memo.discard(_MEMO_KIND)
 
     def with_variances(self, variance_components: VariancesByEffect) -> "Posterior":
         return Posterior(self.quadratic, variance_components)
