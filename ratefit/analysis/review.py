@@ -27,7 +27,7 @@ from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.glm.severity_volume import check_claim_volume
-from ratefit.messages import progress
+from ratefit.messages import progress, stage
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.tables.classes import premiums_table
 from ratefit.tariff.tables.controls import controls_table
@@ -59,12 +59,15 @@ def fit_models(
     workspace: Workspace,
     starts: Mapping[tuple[Component, str], WarmStart],
     seconds: dict[str, float],
-) -> Iterator[FittedModel]:
-    """Yield the fit of each model in turn, and record the time that it took in `seconds`."""
+) -> list[FittedModel]:
+    """Return the fit of each model, from any of `starts`, and record the time that it took in `seconds`."""
+    fits = []
     for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
-        progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
-        with timed(seconds, f"{spec.component.words.model} {spec.name}"):
-            yield fit_model(spec, model, workspace, starts.get((spec.component, spec.name)))
+        with stage((number - 1) / len(specs), number / len(specs)):
+            progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
+            with timed(seconds, f"{spec.component.words.model} {spec.name}"):
+                fits.append(fit_model(spec, model, workspace, starts.get((spec.component, spec.name))))
+    return fits
 
 
 class ComponentReview(NamedTuple):

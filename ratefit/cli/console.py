@@ -11,6 +11,7 @@ from typing import Any
 
 import typer
 
+from ratefit.cli.progress_bar import ProgressBar, elapsed_text
 from ratefit.errors import RatefitError
 from ratefit.messages import escape_controls
 from ratefit.wording import Wording, using_wording
@@ -23,13 +24,14 @@ _PROGRESS_INTERVAL_SECONDS = 2.0  # In a log file, progress is worth a line only
 
 
 class _ConsoleHandler(logging.Handler):
-    """A log handler that prints to standard error. On a terminal it shows progress as a spinner."""
+    """A log handler that prints to standard error. On a terminal it shows progress as a bar."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._last_print_time = time.monotonic()
+        self._started = self._last_print_time = time.monotonic()
         self._is_interactive = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-        self._spinner: Any = None
+        self._activity = ""  # the last report of progress that was not a detail
+        self.bar = ProgressBar(self._started)
 
     def emit(self, record: logging.LogRecord) -> None:
         """Print a notice or a note. A record at the DEBUG level is a report of progress."""
@@ -37,42 +39,34 @@ class _ConsoleHandler(logging.Handler):
             self.print_message(f"{record.getMessage()} [{notice.code}]", "Warning: ", "yellow")
         elif record.levelno > logging.DEBUG:
             self.print_message(record.getMessage())
-        elif self._is_interactive:
-            self._show_spinner(escape_controls(record.getMessage()))
-        elif time.monotonic() - self._last_print_time > _PROGRESS_INTERVAL_SECONDS:
-            self.print_message(f"{record.getMessage()} ...")
+        else:
+            self._show_progress(record)
 
     def print_message(self, text: str, prefix: str = "", prefix_colour: str | None = None) -> None:
-        self.stop_spinner()
+        self.bar.stop()
         self._last_print_time = time.monotonic()
         if self._is_interactive and not os.environ.get("NO_COLOR"):
             prefix = typer.style(prefix, fg=prefix_colour)
         with ignore_broken_pipe(sys.stderr):
             print(prefix + "\n".join(map(escape_controls, text.split("\n"))), file=sys.stderr)
 
-    def stop_spinner(self) -> None:
-        if self._spinner:
-            self._spinner.stop()
-        self._spinner = None
-
-    def _show_spinner(self, text: str) -> None:
-        """Start the spinner if it is not running, and show the text beside it."""
-        from rich.console import Console
-        from rich.live import Live
-        from rich.spinner import Spinner
-        from rich.text import Text
-
-        if self._spinner is None:
-            self._spinner = Live(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._spinner.start()
-        self._spinner.update(Spinner("line", Text(text)))
+    def _show_progress(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if getattr(record, "is_detail", False):
+            text = f"{self._activity}, {text}"
+        else:
+            self._activity = text
+        if self._is_interactive:
+            self.bar.show(escape_controls(text), getattr(record, "share_done", None))
+        elif time.monotonic() - self._last_print_time > _PROGRESS_INTERVAL_SECONDS:
+            self.print_message(f"[{elapsed_text(self._started)}] {text} ...")
 
 
 def stop_progress() -> None:
-    """Clear any spinner, so that it does not mix with what is printed to standard output."""
+    """Clear any progress bar, so that it does not mix with what is printed to standard output."""
     for handler in logging.getLogger("ratefit").handlers:
         if isinstance(handler, _ConsoleHandler):
-            handler.stop_spinner()
+            handler.bar.stop()
 
 
 @contextmanager
@@ -103,7 +97,7 @@ def with_console_messages(command: Callable[..., None]) -> Callable[..., None]:
             handler.print_message(_describe_error(error), "Error: ", "red")
             raise typer.Exit(EXIT_WRONG_INPUT) from None
         finally:
-            handler.stop_spinner()
+            handler.bar.stop()
             logger.removeHandler(handler)
             logger.setLevel(original_level)
 

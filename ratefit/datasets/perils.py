@@ -10,6 +10,7 @@ from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError, counted, listed, quoted, raise_together, suggest_name
 from ratefit.io.parse.spelling import lookalike_key
+from ratefit.messages import stage
 from ratefit.notices import notice
 from ratefit.parallel.partitions import PartitionLoader
 
@@ -27,9 +28,11 @@ def for_each_peril(
     """Return the result of the job on each peril's records, or raise the faults of all the perils together."""
     results = {}
     perils_by_fault = defaultdict[str, list[str]](list)
-    for name, sources in _open_perils(book, overrides).items():
+    perils = _open_perils(book, overrides)
+    for number, (name, sources) in enumerate(perils.items()):
         try:
-            results[name] = job(_check_claim_volume(sources.read(load)))
+            with stage(number / len(perils), (number + 1) / len(perils)):
+                results[name] = job(_check_claim_volume(sources.read(load)))
         except RatefitError as error:
             perils_by_fault[str(error)].append(quoted(name))
     raise_together([f"Peril {listed(names)}: {fault}" for fault, names in perils_by_fault.items()])

@@ -34,7 +34,7 @@ from ratefit.errors import RatefitError
 from ratefit.glm.model import Model
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
-from ratefit.messages import prefix_messages
+from ratefit.messages import prefix_messages, stage
 from ratefit.notices import Notice, distinct_messages, notice, warn
 from ratefit.parallel.context import job_executor
 from ratefit.parallel.partitions import PartitionLoader
@@ -97,8 +97,7 @@ def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
         if book.config.peril_config:
             results = _fit_book(book, overrides, executor.load)
         else:
-            training = _prepare(book)
-            results, unmatched = _fit_peril(training, overrides, timings={"reading": time.perf_counter() - start_time})
+            _, results, unmatched = _prepare_and_fit(book, overrides, {"reading": time.perf_counter() - start_time})
             check_every_name_is_matched(config.selection.entries, {"": unmatched})
     results.add_selection_tables(tables)
     if current:
@@ -113,6 +112,18 @@ def _prepare(training: TrainingData, with_interactions: bool = True) -> Training
     """
     training = with_current_bases(apply_auto_binning(with_projection(training)))
     return apply_auto_interactions(training) if with_interactions else training
+
+
+def _prepare_and_fit(
+    training: TrainingData, overrides: DataOverrides, timings: dict[str, float]
+) -> tuple[TrainingData, PerilResults, UnmatchedNames]:
+    """Return one peril's prepared records, with what `_fit_peril` returns for them."""
+    # These shares of the time are only rough, and are for the progress bar.
+    preparation_ends = 0.5 if any(spec.finds_interactions for spec in training.config.all_models) else 0.1
+    with stage(0.1, preparation_ends), timed(timings, "preparing"):
+        training = _prepare(training)
+    with stage(preparation_ends, 1):
+        return training, *_fit_peril(training, overrides, timings)
 
 
 def run_with_refitters(
@@ -192,10 +203,13 @@ def _fit_peril(
     inputs = _component_inputs(training)
     # All models are built first, so that a fault in any of them stops the job before the first fit.
     models = [build_models(specs, training.variables, dataset) for specs, dataset in inputs]
-    frequency, policies = _fit_component(training, inputs[0], models[0], timings, "tables")
+    frequency_share = 0.8 if config.severity_models else 1.0
+    with stage(0, frequency_share):
+        frequency, policies = _fit_component(training, inputs[0], models[0], timings, "tables")
     severity = None
     if config.severity_models:
-        severity = _fit_component(training, inputs[1], models[1], timings, "severity tables").review
+        with stage(frequency_share, 1):
+            severity = _fit_component(training, inputs[1], models[1], timings, "severity tables").review
 
     tariffs, tables = frequency.tariffs, frequency.tables
     record = new_run_record(training)
@@ -289,11 +303,12 @@ def _fit_component(
     """Fit the models of the frequency or of the severity, and review them. The review is timed as `review_step`."""
     config = training.config
     workspace = Workspace.for_models(component.dataset, models)
-    fits = fit_models(component.specs, models, workspace, training.starts, timings)
+    with stage(0, 0.85):
+        fits = fit_models(component.specs, models, workspace, training.starts, timings)
     tariffs = [FittedTariff.from_model(fit, config.average_cost, config.rebalance) for fit in fits]
     likelihood_dataset = workspace.likelihood_dataset
     del workspace  # This frees what the fits cached, before the review needs memory of its own.
-    with timed(timings, review_step):
+    with stage(0.85, 1), timed(timings, review_step):
         return _ComponentFit(review_tariffs(tariffs, training.variables, likelihood_dataset), likelihood_dataset)
 
 
@@ -374,8 +389,8 @@ def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoade
     """
 
     def fit_one_peril(training: TrainingData) -> tuple[PerilResults, UnmatchedNames, ReadPlan]:
-        training = _prepare(training)
-        return *_fit_peril(training, overrides, timings={}), training.plan
+        training, results, unmatched = _prepare_and_fit(training, overrides, timings={})
+        return results, unmatched, training.plan
 
     fits = for_each_peril(book, overrides, load, fit_one_peril)
     perils = {name: results for name, (results, _, _) in fits.items()}

@@ -21,7 +21,7 @@ from ratefit.glm.model import Model
 from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
-from ratefit.messages import log
+from ratefit.messages import log, stage
 from ratefit.terms.base import Term
 
 
@@ -82,10 +82,12 @@ class PairSearches:
         refitter = TermRefitter(spec, self._variables, self._workspace)
         # A wide model's fit is refined after the search, so until then it need only be good enough to rank.
         is_wide = Model.from_spec(spec, self._variables, self._workspace.dataset).is_wide
-        without_pairs = replace(refitter, checks_claim_volume=False).fit(
-            spec.terms, None, "fitting without pairs", accuracy=Accuracy.CRITERIA if is_wide else Accuracy.EXACT
-        )
-        return choose_pairs(refitter, spec.terms, without_pairs)
+        with stage(0, 0.4):
+            without_pairs = replace(refitter, checks_claim_volume=False).fit(
+                spec.terms, None, "fitting without pairs", accuracy=Accuracy.CRITERIA if is_wide else Accuracy.EXACT
+            )
+        with stage(0.4, 1):
+            return choose_pairs(refitter, spec.terms, without_pairs)
 
     def log_choices(self) -> None:
         for name, (pairs, model) in self._results.items():

@@ -27,7 +27,7 @@ from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
-from ratefit.messages import progress
+from ratefit.messages import progress, stage
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions
 from ratefit.selected_rates.bases import with_bases_of
@@ -88,7 +88,10 @@ class CrossValidator:
             raise RatefitError(f"There are fewer records than the {fold_count} {argument('folds')}. Ask for fewer.")
         for fold in range(fold_count):
             split = dataset.blocks.map(_split_fold, self._book.config.seed, fold_count, fold)
-            yield self.refit(split.map(attrgetter("training")), split.map(attrgetter("held_out")), f"fold {fold + 1}")
+            training, held_out = split.map(attrgetter("training")), split.map(attrgetter("held_out"))
+            with stage(fold / fold_count, (fold + 1) / fold_count):
+                fit = self.refit(training, held_out, f"fold {fold + 1}")
+            yield fit
 
     def refit(self, training: Partitions[Records], held_out: Partitions[Records], held_out_name: str) -> FoldFit:
         """Return the refit to some training records. `held_out_name` is what messages call the other records."""

@@ -26,8 +26,10 @@ from ratefit.glm.smoothing import monotone
 from ratefit.glm.smoothing.laplace import laplace_approximation
 from ratefit.glm.smoothing.schedule import TRUST_RADIUS, Schedule
 from ratefit.glm.smoothing.variance_update import VarianceUpdater
+from ratefit.messages import progress, stage
 
 _MAX_ROUNDS = 40
+_TYPICAL_ROUNDS = 2  # the progress bar is half way after this many
 _STEP_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
 _MAX_SCALE_UPDATES = 3
 
@@ -138,9 +140,11 @@ def _iterate(objective: Objective, solution: Solution, workspace: Workspace, opt
     schedule = Schedule.for_evaluator(workspace.evaluator(objective), options.accuracy)
     updater = VarianceUpdater(schedule)
     iterations, has_converged = 0, False
-    for _ in range(_MAX_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         if not solution.is_maximum:
             break
+        with stage(number / (number + _TYPICAL_ROUNDS), 1):
+            progress("estimating the penalty weights, round %d", number + 1, is_detail=True)
         care = updater.care
         proposal = _propose(workspace.evaluator(objective).reusing_hessians(care.reuse_radius), solution, updater)
         if not proposal:
