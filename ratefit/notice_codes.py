@@ -146,6 +146,7 @@ FIT_CODES = {
     "complement-discounted": _INFO,
     "selections-not-applied": _WARNING,
     "selection-affects-nothing": _INFO,
+    "pair-outside-selection": _SERIOUS,
     "current-premium-differs": _WARNING,
     "tariff-row-unused": _WARNING,
     "current-tariff-is-pure": _SERIOUS,

@@ -12,7 +12,8 @@ from ratefit.analysis.diagnostics.groups import VariableGroups, range_cuts
 from ratefit.analysis.diagnostics.protected_groups import protected_exhibits
 from ratefit.config.spec import Config
 from ratefit.datasets.training import TrainingData
-from ratefit.errors import RatefitError, raise_together
+from ratefit.design.effect import term_name
+from ratefit.errors import RatefitError, listed, quoted, raise_together
 from ratefit.messages import prefix_messages
 from ratefit.notices import Notice, notice
 from ratefit.run.plans import select_plan
@@ -96,6 +97,7 @@ def select_model_rates(
             notices.append(notice("selections-not-applied", message).for_model(name))
     if spec.protected:
         tables |= protected_exhibits(with_rates[selected.name], spec.protected, groups, training.dataset)
+    notices += _unselected_pair_notices(training.config, selected)
     if "selection_costs" in tables:
         notices += _idle_selection_notices(tables["selection_costs"])
     return SelectedModels(with_rates, tables, notices, selection.unmatched)
@@ -106,6 +108,25 @@ def book_selection_tables(perils: Mapping[str, PerilResults]) -> dict[str, pd.Da
     return stack_by_name(
         {name: results.tables[name] for name in results.record.selection_tables} for results in perils.values()
     )
+
+
+def _unselected_pair_notices(config: Config, tariff: FittedTariff) -> Iterator[Notice]:
+    """Yield a notice for each variable with a selection or zones that a search put in a pair without a selection."""
+    entries = [entry for entry in config.selection.entries if entry.keys.peril in (None, config.roles.peril)]
+    selected_tables = {frozenset(entry.variables) for entry in entries}
+    selected_tables |= {frozenset([name]) for name, variable in config.variables.items() if "zones" in variable.keys}
+    names = {model.name for model in tariff.models}
+    specs = [spec for spec in config.all_models if spec.finds_interactions and spec.name in names]
+    pairs = [pair for spec in specs for pair in spec.screened if frozenset(pair) not in selected_tables]
+    for name in dict.fromkeys(name for pair in pairs for name in pair):
+        if frozenset([name]) in selected_tables:
+            tables = listed(list(dict.fromkeys(quoted(term_name(pair)) for pair in pairs if name in pair)))
+            yield notice(
+                "pair-outside-selection",
+                f"The rates of {quoted(name)} are selected, but its premiums also vary by {tables}, which "
+                "`interactions: auto` chose. Select those relativities too, or list the pairs that you want under "
+                "`mean` in place of `auto`.",
+            )
 
 
 def _idle_selection_notices(costs: pd.DataFrame) -> Iterator[Notice]:

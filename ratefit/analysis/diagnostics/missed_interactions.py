@@ -72,8 +72,8 @@ def missed_interaction_notices(
         yield notice(
             "missed-interaction",
             f"The frequency lacks the interaction {quoted(strongest.term)}: the A/E of claims is "
-            f'{strongest.worst_ae:.0%} for {strongest.worst_cell}.{also} Add `"{strongest.term}"` to `mean`, or run '
-            "`ratefit select --interactions`.",
+            f'{strongest.worst_ae:.0%} for {strongest.worst_cell}.{also} Add `"{strongest.term}"` to `mean`, or set '
+            "`interactions: auto`.",
         )
 
 

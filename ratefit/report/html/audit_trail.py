@@ -161,6 +161,10 @@ def _settings(report: ReportData) -> Iterator[_Setting]:
             yield _Setting(f"{prefix}.{variable}.groups", _format_config_value(groups), "The content of that file")
         for variable, keys in peril.results.record.auto.items():
             yield _Setting(f"{prefix}.{variable}", _format_config_value(keys), "What `auto` chose")
+        for model in peril.tariff.models:
+            if model.screened:
+                key = " ".join(filter(None, [name and f"{name}:", f"{model.component.value} pairs"]))
+                yield _Setting(key, ", ".join(model.screened), "The interactions that a search chose")
 
 
 def _with_only_tariff(config: Mapping[str, Any], tariff: FittedTariff) -> dict[str, Any]:
