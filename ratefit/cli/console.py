@@ -59,7 +59,8 @@ class _ConsoleHandler(logging.Handler):
         if self._is_interactive:
             self.bar.show(escape_controls(text), getattr(record, "share_done", None))
         elif time.monotonic() - self._last_print_time > _PROGRESS_INTERVAL_SECONDS:
-            self.print_message(f"[{elapsed_text(self._started)}] {text} ...")
+            has_time_passed = time.monotonic() - self._started >= 1
+            self.print_message(f"[{elapsed_text(self._started)}] {text} ..." if has_time_passed else f"{text} ...")
 
 
 def stop_progress() -> None:

@@ -1,14 +1,17 @@
 """The output of commands in pipes, in narrow terminals and in ASCII locales."""
 
+import logging
 import os
 import re
 import subprocess
+import time
 
 import pytest
 
 from ratefit.cli.app import app
+from ratefit.cli.progress_bar import ProgressBar
 from ratefit.report.tables.formats import format_value
-from tests.support import COMMAND, cli, fit, motor, saved
+from tests.support import COMMAND, cli, fit, fit_frame, motor, saved
 
 
 def test_a_pipe_that_is_closed_early_gives_no_error():
@@ -37,8 +40,27 @@ def test_an_ascii_locale_without_a_terminal_gets_plain_text():
 def test_a_slow_step_prints_its_progress_to_standard_error_alone(monkeypatch):
     monkeypatch.setattr("ratefit.cli.console._PROGRESS_INTERVAL_SECONDS", -1)
     output = fit(motor())
-    assert "Reading the data ..." in output.err.splitlines()
+    assert any(line.endswith("Reading the data ...") for line in output.err.splitlines())
     assert "Reading the data" not in output.out
+
+
+def test_the_stages_of_a_fit_are_named_and_come_in_order(caplog):
+    caplog.set_level(logging.DEBUG, "ratefit.progress")
+    fit_frame(motor(), family=["poisson", "nbi"], mean=["age"], variables={"age": {"smooth": True}})
+    records = [record for record in caplog.records if record.levelname == "DEBUG" and record.share_done is not None]
+    texts = [record.getMessage() for record in records]
+    shares = [record.share_done for record in records if not record.is_detail]
+    assert {"Fitting nbi (2 of 2)", "estimating the penalty weights, round 1", "Making the tables"} <= set(texts)
+    assert list(shares) == sorted(shares) and 0 < shares[0] < 0.8 < shares[-1] < 1
+
+
+def test_the_bar_shows_the_time_and_the_stage_as_plain_text(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    bar = ProgressBar(time.monotonic() - 65)
+    bar.show("Fitting [bold]a[/bold]", 0.5)
+    bar.stop()
+    assert re.search(r"━.* 1:0\d Fitting \[bold\]a\[/bold\]", capsys.readouterr().err)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
