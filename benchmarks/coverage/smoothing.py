@@ -149,6 +149,42 @@ def interactions(random: Random) -> Shares:
     }
 
 
+def wide_book(random: Random, number_count: int, value_count: int) -> tuple[pd.DataFrame, np.ndarray, dict]:
+    """Return a book of many related numbers, the true effect that three of them have, and the config's keys."""
+    common = random.normal(size=(POLICIES, 1))
+    ranks = pd.DataFrame(common + random.normal(size=(POLICIES, number_count))).rank(pct=True)
+    frame = np.ceil(ranks * value_count - 1).astype(int).add_prefix("x")
+    effect = 0.25 * np.sin(6 * np.arange(value_count) / value_count)
+    frame["rate"] = RATE * np.exp(effect[frame[["x0", "x1", "x2"]]].sum(axis=1))
+    variables = {f"x{number}": {"smooth": True, "base": value_count // 2} for number in range(number_count)}
+    keys = {"mean": list(variables), "variables": variables}
+    return frame.assign(claims=random.poisson(frame["rate"])), effect - effect[value_count // 2], keys
+
+
+def wide_model(random: Random) -> Shares:
+    frame, effect, keys = wide_book(random, number_count=12, value_count=100)
+    run = fit(frame, **keys)
+    quotes = run.predict(frame[:500], intervals=True)
+    return {
+        "steps of a wave covered": share_covered(term_relativities(run, "x0"), effect),
+        "steps of noise covered": share_covered(term_relativities(run, "x5"), 0 * effect),
+        "premiums covered": quotes["rate"].between(quotes["premium_lower"], quotes["premium_upper"]).mean(),
+    }
+
+
+def many_pairs(random: Random) -> Shares:
+    frame, _, keys = wide_book(random, number_count=16, value_count=12)
+    with_pair = frame["rate"] * np.exp(0.6 * ((frame["x0"] < 4) & (frame["x7"] >= 6)))
+
+    def added_terms(policies: pd.DataFrame) -> list[str]:
+        return [term for term in fit(policies, **keys, interactions="auto").terms["term"] if ":" in term]
+
+    return {
+        "none added where there is none": not added_terms(frame),
+        "the true one, alone": added_terms(frame.assign(claims=random.poisson(with_pair))) == ["x0:x7"],
+    }
+
+
 def null_term_p_value(key: str, column: str, random: Random) -> Shares:
     """Return the p-value that `anova` gives a penalised term with no true effect."""
     config = {"claims": "claims", "family": "poisson", "mean": [column], "variables": {column: {key: True}}}
@@ -169,6 +205,8 @@ CASES = {f"`smooth` of {name}": partial(curve, effect) for name, effect in CURVE
     "`bands: auto`, three true bands": auto_bands,
     "`groups: auto`, three true groups": auto_groups,
     "`select --interactions`, six pairs": interactions,
+    "A wide model, 12 curves": wide_model,
+    "`interactions: auto`, 120 pairs": many_pairs,
 }
 TESTS = {
     "`anova` of a `smooth` of noise": partial(null_term_p_value, "smooth", "age"),

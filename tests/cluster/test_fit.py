@@ -13,6 +13,8 @@ from ratefit.component import Component
 from ratefit.parallel.context import compute, job_executor
 from tests.cluster.processes import KEYS
 from tests.cost.book import simulate, with_files
+from tests.glm.test_wide import keys as wide_keys
+from tests.glm.test_wide import wide_book
 from tests.support import RUN, cli, read, refused, saved, write
 
 pytestmark = pytest.mark.slow
@@ -67,3 +69,15 @@ def test_the_keys_of_a_result_keep_their_type(address):
     with job_executor(scheduler=address):
         (key,) = compute(lambda: {Component.SEVERITY: np.ones(2)})
     assert key is Component.SEVERITY
+
+
+def test_a_wide_model_and_its_pairs_are_the_local_ones(address):
+    frame = wide_book()
+    frame["claims"] += (frame["x5"] > 50) & (frame["x6"] > 50) & (frame.index % 2 == 0)
+    for number in range(3):
+        frame[number::3].to_parquet(f"part{number}.parquet")
+    cli("fit", write(None, data="part*", **wide_keys(family=["poisson", "nbi"], interactions="auto")))
+    cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
+    assert "x5:x6" in set(saved("terms")["term"])
+    for name in ("comparison", "parameters", "terms"):
+        pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)

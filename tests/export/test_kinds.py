@@ -54,6 +54,10 @@ BOOK = book()
 DATES = {"type": "date"}
 FACTOR = {"type": "factor"}
 CASES = {
+    "nested": {
+        "mean": ["make", "make:town"],
+        "variables": {"make": {"credibility": True}, "town": {"credibility": True}},
+    },
     "factors": {
         "mean": ["make", "fleet", "litres", "doors", 'l\'été "x"; y', "use*power", "rare", "season"],
         "variables": {
