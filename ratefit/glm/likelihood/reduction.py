@@ -13,8 +13,21 @@ information is then taken to be
 where J is the exact information of the joint columns, A projects each effect's coefficients onto its U, and R is block
 diagonal. R holds what the projection leaves of each effect's own block, so those blocks stay exact.
 
-No coefficient is dropped, and the gradient is always exact. So at given variances, the maximum is exactly that of the
-full model. The approximation enters only the traces of REML, and the covariance.
+The observed information of a dispersion can be negative in some directions. R has its negative eigenvalues set to 0,
+as in a modified Newton's method, so that R plus the prior precision can always be factorised.
+
+No coefficient is dropped, and the gradient is always exact. So at given variances, Newton's steps are approximate, but
+the maximum that they reach is exactly that of the full model. The estimates of the variances, the selection of
+components and the covariance do depend on the approximation.
+
+These are the coordinates of a fit, each with the attribute that gives it from the one before:
+
+    coefficients    one for each column of the design
+    prior           an effect's differences and other parts, on which its prior is simple   `Reparameterisation`
+    joint           each reduced effect's projection onto its U, and all the rest whole     `InformationMatrix.projection`
+    retained        the joint coordinates that are free and have a variance                 `Elimination.selection`
+
+The *free coordinates*, in which a solver steps, are the prior coordinates that are neither fixed nor held at 0.
 """
 
 from collections.abc import Mapping, Sequence
@@ -162,4 +175,18 @@ def _project(effect: PenalisedEffect, information: EffectInformation, basis: Arr
     cross = basis.T @ information.block @ prior_basis
     projection = cross / information.intercept if len(cross) else cross
     remainder = prior_basis.T @ information.block @ prior_basis - cross.T @ projection
-    return ReducedEffect(effect, projection, (remainder + remainder.T) / 2, np.diag(information.block).copy())
+    remainder = (remainder + remainder.T) / 2
+    if not _is_semidefinite(information.block):
+        values, vectors = np.linalg.eigh(remainder)
+        remainder = vectors * np.maximum(values, 0) @ vectors.T
+    return ReducedEffect(effect, projection, remainder, np.diag(information.block).copy())
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    """Return whether a symmetric matrix has no negative eigenvalue, beyond rounding."""
+    rounding = 1e-10 * np.abs(matrix).max() + 1e-300
+    try:
+        np.linalg.cholesky(matrix + rounding * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
