@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ratefit.arrays import Array, scale_rows
 from ratefit.data.records import Records
@@ -83,10 +84,12 @@ class CrossProducts:
         ]
         return blocks[0][0] if len(blocks) == 1 else block_array(blocks).tocsr()
 
-    def joint_with_levels(self, weights: HessianWeights, columns: JointColumns, k: int, part: slice) -> Array:
-        """Return X'WX in single precision, with rows for some of predictor k's joint columns and sparse columns."""
+    def joint_with_levels(
+        self, weights: HessianWeights, columns: JointColumns, k: int, part: slice, dtype: DTypeLike
+    ) -> Array:
+        """Return X'WX with rows for some of predictor k's joint columns, and columns for the sparse effects."""
         ends = np.cumsum([0, *(design.is_sparse.sum() for design in self._designs)])
-        matrix = np.zeros((part.stop - part.start, ends[-1]), dtype=np.float32)
+        matrix = np.zeros((part.stop - part.start, ends[-1]), dtype)
         joint_design = self._designs[k].with_bases(columns.bases_of_predictor(k))
         joint_design = joint_design.take(np.flatnonzero(~joint_design.is_sparse)[part])
         for j, design in enumerate(self._designs):
@@ -96,7 +99,7 @@ class CrossProducts:
                 block[:] = _in_joint_columns(full, columns, k)[:, part].T
             elif row_weights is not None and block.size:
                 levels = design.take(np.flatnonzero(design.is_sparse))
-                joint_design.write_cross_product(block, row_weights.astype(np.float32), levels)
+                joint_design.write_cross_product(block, row_weights.astype(dtype), levels)
         return matrix
 
     def diagonal_blocks(self, weights: HessianWeights, j: int, effects: Sequence[Array]) -> list[Array]:

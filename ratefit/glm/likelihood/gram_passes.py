@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ratefit.arrays import Array
 from ratefit.glm.likelihood.block import LikelihoodBlock
@@ -21,6 +22,7 @@ from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
 
 _CELLS_PER_PASS = 4_000_000  # of a wide model's sparse rows, so that no block needs a copy of them all
+_MAX_SINGLE_PRECISION_INFORMATION = 300.0  # of a level, which for a Poisson is its expected number of claims
 
 
 class WeightedBlock(NamedTuple):
@@ -52,9 +54,11 @@ class GramPasses:
             return self._blocks.total(_sparse_blocks)
         diagonal_block = self._blocks.total(_sparse_diagonal_block)
         level_count = diagonal_block.shape[0]
-        by_column = np.empty((columns.size, level_count), dtype=np.float32)
+        dtype = _cross_block_type(diagonal_block.diagonal())
+        by_column = np.empty((columns.size, level_count), dtype)
         for predictor, part in self._column_ranges(columns, _CELLS_PER_PASS // level_count):
-            by_column[columns.slices[predictor]][part] = self._blocks.total(_with_levels, columns, predictor, part)
+            rows = self._blocks.total(_with_levels, columns, predictor, part, dtype)
+            by_column[columns.slices[predictor]][part] = rows
         return SparseBlocks(by_column.T, diagonal_block)
 
     def _column_ranges(self, columns: JointColumns, width: int) -> Iterator[tuple[int, slice]]:
@@ -71,6 +75,15 @@ class GramPasses:
                     yield predictor, slice(start, end)
                     start = end
             yield predictor, slice(start, ends[-1])
+
+
+def _cross_block_type(level_information: Array) -> DTypeLike:
+    """Return single precision, which halves the memory, unless the typical claim is in a level with much information.
+
+    Eliminating such a level cancels nearly all of the other columns' information, and rounding would swamp the rest.
+    """
+    sizes = np.abs(level_information)
+    return np.float64 if sizes @ sizes > _MAX_SINGLE_PRECISION_INFORMATION * sizes.sum() else np.float32
 
 
 def _effect_blocks(weighted: WeightedBlock, effects: Sequence[Array]) -> tuple[EffectInformation, ...]:
@@ -97,5 +110,7 @@ def _sparse_diagonal_block(weighted: WeightedBlock) -> Any:
     return weighted.block.cross_products.sparse_diagonal_block(weighted.weights)
 
 
-def _with_levels(weighted: WeightedBlock, columns: JointColumns, predictor: int, part: slice) -> Array:
-    return weighted.block.cross_products.joint_with_levels(weighted.weights, columns, predictor, part)
+def _with_levels(
+    weighted: WeightedBlock, columns: JointColumns, predictor: int, part: slice, dtype: DTypeLike
+) -> Array:
+    return weighted.block.cross_products.joint_with_levels(weighted.weights, columns, predictor, part, dtype)

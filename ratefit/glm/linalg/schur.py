@@ -36,8 +36,8 @@ _CG_TOLERANCE = 1e-6
 class SparseBlocks(NamedTuple):
     """The rows of a symmetric matrix that belong to the sparse effects.
 
-    In a wide model nearly every level meets nearly every joint column, so `cross_block` is then a dense array of single
-    precision. Otherwise both blocks are sparse matrices.
+    In a wide model nearly every level meets nearly every joint column, so `cross_block` is then a dense array, often of
+    single precision. Otherwise both blocks are sparse matrices.
     """
 
     cross_block: Any  # their entries in the joint columns

@@ -80,8 +80,9 @@ class Posterior:
         self.log_determinant = precision.log_determinant
 
         self.mode = self.solve(quadratic.linear)
-        if self.schur and self.schur.sparse_information.can_approximate:
-            # The Schur complement may be approximate, so the mode gets one step of iterative refinement.
+        if self._elimination.effects or (self.schur and self.schur.sparse_information.can_approximate):
+            # A reduced effect's elimination loses digits, and a Schur complement may be approximate. So the mode gets
+            # one step of iterative refinement.
             residual = quadratic.linear - quadratic.information_times(self.mode) - self.penalty.gradient(self.mode)
             self.mode = self.mode + self.solve(residual)
         self.log_marginal_likelihood = float(quadratic.linear @ self.mode - self.log_determinant) / 2
