@@ -24,6 +24,7 @@ from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, Variances
 
 _MAX_BETWEEN_LEVEL_VARIANCE = 25.0  # that one component may have
 _MAX_HALVINGS = 8
+_MAX_FORGONE_GAIN = 1.0  # in log marginal likelihood
 
 
 class NormalPosterior(Protocol):
@@ -90,10 +91,11 @@ def maximise_marginal_likelihood(
         has_converged = predicted_gain <= tolerance
         if takes_last_step or not has_converged:
             improved = _halve_step(posterior, effects, variances, step, corrections, slack=tolerance / 100)
-            if improved:
-                posterior = improved
-            else:
-                predicted_gain = 0.0  # nothing more can be gained
+            if not improved:
+                # A small gain is lost in the approximations. A large one that cannot be had is no convergence.
+                predicted_gains.append(predicted_gain if predicted_gain > _MAX_FORGONE_GAIN else 0.0)
+                break
+            posterior = improved
         predicted_gains.append(predicted_gain)
         if predicted_gain <= tolerance or np.isnan(predicted_gain):
             break
@@ -150,7 +152,7 @@ def _average_information_step(
         solution, _ = nnls(root, target, maxiter=100 * len(root))
         upper_limits = _MAX_BETWEEN_LEVEL_VARIANCE / between_level_variances[is_supported]
         step[is_supported] = np.minimum(solution / scale, upper_limits) - variances[is_supported]
-    return step, float(gradient @ step) / 2
+    return step, abs(float(gradient @ step)) / 2  # a step that the limits have bent may predict a loss
 
 
 def _working_vectors(posterior: NormalPosterior, effects: Sequence[PenalisedEffect]) -> tuple[Array, Array]:
