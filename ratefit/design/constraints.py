@@ -73,7 +73,7 @@ def lay_out_model(
     for parameter, parameter_terms in terms.items():
         layout = lay_out(parameter_terms, variables, totals, base_codes, implied_bases.cells, fixed_variables)
         layouts[parameter] = _mark_sparse_effects(layout, is_mean=parameter == "mean")
-    _check_size(model_name, list(layouts.values()), can_reduce)
+    _check_size(model_name, layouts, can_reduce)
     fixed = _place_fixed_values(fixed_coefficients, layouts)
 
     default_bases = {
@@ -244,11 +244,18 @@ def _check_penalised_interactions(
         )
 
 
-def _check_size(model_name: str, layouts: list[Layout], can_reduce: bool) -> None:
+def _check_size(model_name: str, layouts: Mapping[str, Layout], can_reduce: bool) -> None:
     """Raise if there are too many coefficients outside the sparse effects, or too many for a dense Hessian."""
-    dense_effects = [effect for layout in layouts for effect in layout.effects if not effect.is_sparse]
-    joint_effects = [effect for effect in dense_effects if not (can_reduce and effect.is_reducible)]
-    outside = " outside its curves and penalised two-way tables" if len(joint_effects) < len(dense_effects) else ""
+    dense_effects, joint_effects = [], []
+    for parameter, layout in layouts.items():
+        for effect in layout.effects:
+            if effect.is_sparse:
+                continue
+            dense_effects.append(effect)
+            if not (can_reduce and effect.is_reducible and parameter == "mean"):
+                joint_effects.append(effect)
+    has_reduced = len(joint_effects) < len(dense_effects)
+    outside = " outside the curves and penalised two-way tables of its mean" if has_reduced else ""
     for effects, limit, where in (
         (joint_effects, limits.JOINT_COEFFICIENTS, outside),
         (dense_effects, limits.COEFFICIENTS, ""),

@@ -89,6 +89,7 @@ class Family(ABC):
     variance_is_linear = False  # the variance is proportional to the mean, so quasi-likelihood gives the Poisson's fit
     has_barrier = False  # it implements `log_barrier`
     has_approximate_derivatives = False  # its `approximate_derivatives` are quicker than its exact ones
+    needs_exact_information = False  # its likelihood is too far from concave for the rank of a wide model to be reduced
     needs_single_claims = False  # the total of several claims does not follow the same distribution
 
     # How its fit is assessed.

@@ -51,7 +51,7 @@ class Model:
                 f"{quoted(penalised_names[0])}.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
             )
         is_panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
-        can_reduce = not _has_edges(spec.family, LINKS[spec.link])
+        can_reduce = _can_reduce(spec.family, LINKS[spec.link])
         layouts, fixed, notices = lay_out_model(
             spec.name, spec.terms, spec.fixed_coefficients, used_variables, dataset.policy_totals, can_reduce
         )
@@ -93,9 +93,9 @@ class Model:
 
     @cached_property
     def is_wide(self) -> bool:
-        """Whether it has so many dense coefficients that `likelihood/reduction.py` applies to its curves and tables."""
-        has_reducible = any(effect.is_reducible for layout in self.layouts.values() for effect in layout.effects)
-        return has_reducible and self.dense_size > _WIDE_COEFFICIENTS and not self.has_edges
+        """Whether it has so many dense coefficients that `likelihood/reduction.py` applies to its mean."""
+        has_reducible = any(effect.is_reducible for effect in self.layouts["mean"].effects)
+        return has_reducible and self.dense_size > _WIDE_COEFFICIENTS and _can_reduce(self.family, self.link)
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -140,3 +140,8 @@ class Model:
 
 def _has_edges(family: Family, link: MeanLink) -> bool:
     return link.is_additive or family.has_barrier
+
+
+def _can_reduce(family: Family, link: MeanLink) -> bool:
+    """Return whether an information of reduced rank is a safe guide to the maximum."""
+    return not (_has_edges(family, link) or family.needs_exact_information)

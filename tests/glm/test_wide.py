@@ -116,6 +116,51 @@ def test_one_claim_in_a_nearly_empty_tail_is_no_jump():
     assert fit_frame(frame, **keys()).relativities.query("term == 'x9'")["relativity"].max() < 1.5
 
 
+def test_a_book_with_millions_of_claims_in_each_level_recovers_the_true_rates():
+    frame, random = wide_book().assign(exposure=1e5), np.random.default_rng(1)
+    make_effects = random.normal(0, 0.5, MAKES)[frame["make"].str[1:].astype(int)]
+    rate = np.exp(-0.5 + np.exp(-frame["x0"] / 15) + 0.3 * np.sin(frame["x3"] / 12) + make_effects)
+    run = fit_frame(frame.assign(claims=random.poisson(1e5 * rate)), **keys())
+    predicted = run.predict(frame.assign(exposure=1.0), intervals=True)
+    assert predicted["premium"].to_numpy() == pytest.approx(rate, rel=0.01)
+    assert rate.between(predicted["premium_lower"], predicted["premium_upper"]).mean() == pytest.approx(0.95, abs=0.04)
+
+
+def severity_book(seed):
+    """Simulated. Lognormal claims, whose mean varies a hundredfold with three of the numbers."""
+    frame = wide_book(seed=seed).assign(claims=1)
+    log_mean = 5 + 3 * np.exp(-frame["x0"] / 15) + 1.2 * np.sin(frame["x3"] / 12) + 1.6 * (frame["x4"] > 60)
+    return frame.assign(paid=np.random.default_rng(seed).lognormal(log_mean - 0.72, 1.2)), log_mean
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_strong_curves_in_a_severity_are_not_taken_for_a_heavy_tail(seed):
+    frame, log_mean = severity_book(seed)
+    severity = {"family": "pareto", "mean": [*CURVES, "make"]}
+    run = fit_frame(frame, **keys(mean=[], amount="paid", severity=severity))
+    assert np.std(np.log(run.predict(frame)["severity"]) - log_mean) < 0.15  # flat curves would give 1.3
+
+
+@pytest.mark.slow
+def test_an_inverse_gaussian_is_fitted_by_the_exact_method(monkeypatch):
+    frame, _ = severity_book(0)
+    frame["paid"] **= 0.3
+    config = keys(mean=[], amount="paid", severity={"family": "inverse_gaussian", "mean": CURVES})
+    config["variables"].pop("make")
+    wide = fit_frame(frame, **config).parameters
+    monkeypatch.setattr(WIDE_SIZE, 10**9)
+    pd.testing.assert_frame_equal(wide, fit_frame(frame, **config).parameters, check_exact=True)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_curves_in_a_weak_dispersion_leave_the_mean_near_its_truth(seed):
+    frame, random = wide_book(8000, seed), np.random.default_rng(seed)
+    rate = np.exp(-1 + np.exp(-frame["x0"] / 15) + 0.3 * np.sin(frame["x3"] / 12))
+    frame["claims"] = random.poisson(rate * random.gamma(20, 1 / 20, len(frame)))
+    run = fit_frame(frame, **keys(family="nbi", dispersion=["x0", "x5", "x6"]))
+    assert np.std(np.log(run.predict(frame)["premium"] / rate)) < np.std(np.log(rate)) / 3
+
+
 SLOW_VARIANTS = {
     "a dispersion with a curve": {"family": "nbi", "dispersion": ["x0"]},
     "a panel": {"family": "pig", "policy": "policy"},

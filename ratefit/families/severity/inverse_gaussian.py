@@ -16,6 +16,7 @@ class InverseGaussianSeverity(SeverityFamily):
     title = "inverse Gaussian"
     variance_function = "phi mu^3"
     averaging_power = 2
+    needs_exact_information = True  # each claim below half of its mean has a negative observed information
 
     def derivatives(self, cost: Array, *predictors: Array) -> Derivatives:
         """Return the derivatives of -(y / mu - 1)^2 / (2 phi y) - log(2 pi phi y^3) / 2."""

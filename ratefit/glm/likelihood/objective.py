@@ -28,6 +28,7 @@ from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
 
 _WEIGHT_OF_OVERALL_LEVEL = 20  # in `Objective.distance`
+_MAX_CLAIMS_TO_START_FLAT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,16 @@ class Likelihood:
     def reducible_effects(self) -> list[PenalisedEffect]:
         """The effects whose rank is reduced, of which there are some only in a wide model."""
         return [effect for effect in self.penalised_effects if effect.is_reducible and self.model.is_wide]
+
+    @property
+    def starts_flat(self) -> bool:
+        """Whether REML starts from flat reducible effects, where their rank is lowest.
+
+        A severity would take the variation of its missing curves for a heavy tail. With very many claims, the
+        directions that a flat curve leaves out hold so much signal that they would pass for effects of other variables.
+        """
+        is_safe = not self.model.family.sensitive_to_large_values and self.dataset.claims <= _MAX_CLAIMS_TO_START_FLAT
+        return bool(self.reducible_effects) and is_safe
 
     @cached_property
     def no_reduction(self) -> Reduction:
@@ -105,10 +116,11 @@ class Objective:
     def from_likelihood(cls, likelihood: Likelihood, variance_components: VariancesByEffect) -> "Objective":
         """Return the objective over all estimable coefficients.
 
-        A variance that is not given has its starting value. A reduced effect starts flat, where its rank is lowest.
+        A variance that is not given has its starting value, or 0 if its effect starts flat.
         """
         starts = {effect.key: effect.starting_variances for effect in likelihood.penalised_effects}
-        starts |= {effect.key: effect.flat_variances for effect in likelihood.reducible_effects}
+        if likelihood.starts_flat:
+            starts |= {effect.key: effect.flat_variances for effect in likelihood.reducible_effects}
         variances = {key: variance_components.get(key) or start for key, start in starts.items()}
         penalty = Penalty(likelihood.penalised_effects, variances, len(likelihood.estimable))
         return cls(likelihood, likelihood.estimable, variances, penalty)

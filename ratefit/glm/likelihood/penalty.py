@@ -92,7 +92,8 @@ def find_penalised_effects(layouts: Mapping[str, Layout], free: Array) -> list[P
             if effect.prior and free[columns].any():
                 position = sum(earlier.parameter_and_term == (parameter, effect.name) for earlier in effects)
                 key = (parameter, effect.name, position)
-                effects.append(PenalisedEffect(key, effect.prior, columns, effect.is_sparse, effect.is_reducible))
+                is_reducible = effect.is_reducible and parameter == "mean"
+                effects.append(PenalisedEffect(key, effect.prior, columns, effect.is_sparse, is_reducible))
         start += layout.size
     return effects
 

@@ -13,8 +13,9 @@ information is then taken to be
 where J is the exact information of the joint columns, A projects each effect's coefficients onto its U, and R is block
 diagonal. R holds what the projection leaves of each effect's own block, so those blocks stay exact.
 
-The observed information of a dispersion can be negative in some directions. R has its negative eigenvalues set to 0,
-as in a modified Newton's method, so that R plus the prior precision can always be factorised.
+Only the effects of the mean are reduced. The observed information of a dispersion is negative in many directions, and
+its approximation could then turn a maximum into a saddle. Where that of the mean is, as a zero-inflated family's can
+be, R has its negative eigenvalues set to 0, so that R plus the prior precision can always be factorised.
 
 No coefficient is dropped, and the gradient is always exact. So at given variances, Newton's steps are approximate, but
 the maximum that they reach is exactly that of the full model. The estimates of the variances, the selection of
@@ -22,10 +23,10 @@ components and the covariance do depend on the approximation.
 
 These are the coordinates of a fit, each with the attribute that gives it from the one before:
 
-    coefficients    one for each column of the design
-    prior           an effect's differences and other parts, on which its prior is simple   `Reparameterisation`
-    joint           each reduced effect's projection onto its U, and all the rest whole     `InformationMatrix.projection`
-    retained        the joint coordinates that are free and have a variance                 `Elimination.selection`
+    coefficients  one for each column of the design
+    prior         an effect's differences and other parts, on which its prior is simple  `Reparameterisation`
+    joint         each reduced effect's projection onto its U, and all the rest whole    `InformationMatrix.projection`
+    retained      the joint coordinates that are free and have a variance                `Elimination.selection`
 
 The *free coordinates*, in which a solver steps, are the prior coordinates that are neither fixed nor held at 0.
 """

@@ -124,7 +124,7 @@ class Evaluator:
 
     @property
     def _reuse_radius(self) -> float:
-        if self.objective.is_reduced:
+        if self.objective.is_reduced:  # its Hessian is approximate, so one from nearer would be no better
             return max(self.hessian_reuse_radius, REDUCED_REUSE_RADIUS)
         return self.hessian_reuse_radius if self.hessian_is_costly else 0.0
 

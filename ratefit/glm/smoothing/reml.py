@@ -15,9 +15,7 @@ from ratefit.glm.inference.overdispersion import pearson_scale_between_units
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import VariancesByEffect
 from ratefit.glm.optimise import starts
-from ratefit.glm.optimise.evaluator import (
-    Evaluator,
-)
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.maximise import maximise, maximum_key, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
 from ratefit.glm.optimise.solution import Solution, Termination
@@ -95,12 +93,12 @@ def _estimate_for_poisson(poisson: Objective, workspace: Workspace, options: Sol
 def _starting_maximum(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return a rough maximum at the starting variances.
 
-    If the Hessian is costly, the sparse random effects are held at 0. The first REML round estimates them. A
-    reduced model leaves all its coefficients to that round.
+    If the Hessian is costly, the sparse random effects are held at 0. The first REML round estimates them. A model
+    that starts flat leaves all its coefficients to that round.
     """
     options = options.with_accuracy(Accuracy.START)
     start = starts.flat_rate_start(poisson)
-    if poisson.is_reduced:
+    if poisson.is_reduced and poisson.likelihood.starts_flat:
         sums = workspace.evaluator(poisson)(start)
         if sums.value > -np.inf:
             return Solution.for_objective(poisson, Termination.MAXIMUM, start, sums, iterations=0).without_hessian()
@@ -196,19 +194,19 @@ def _propose(evaluator: Evaluator, solution: Solution, updater: VarianceUpdater)
     return _Proposal(updated, maximum, distance, has_converged)
 
 
-def _best_along_step(poisson: Evaluator, point: Array, maximum: Array, is_long: bool) -> Array:
+def _best_along_step(evaluator: Evaluator, point: Array, maximum: Array, is_long: bool) -> Array:
     """Return the quadratic's maximum at the actual total of claims; or if it is far away, the best point on the way.
 
     A step on the log scale overshoots, and the next Hessian would otherwise have that error throughout.
     """
-    objective = poisson.objective
+    objective = evaluator.objective
     best, best_value = maximum, -np.inf
     for share in _STEP_SHARES:
         trial = objective.project_onto_constraints(point + share * (maximum - point))
         trial = starts.match_total_claims(objective, trial, objective.dataset.response)
         if not is_long:
             return trial
-        value = poisson.value(trial)
+        value = evaluator.value(trial)
         if value < best_value:
             break
         best, best_value = trial, value

@@ -64,11 +64,17 @@ class Schedule(NamedTuple):
     def _for_reduced(cls, objective: Objective, accuracy: Accuracy) -> "Schedule":
         """Return a schedule that spends no Hessian on a maximum whose variances are about to change.
 
-        A fit that is only to be ranked keeps the components that it starts with, if it has any.
+        A fit that is only to be ranked keeps the components that it starts with, if they have been selected.
         """
-        estimates = [objective.variance_components[effect.key] for effect in objective.likelihood.reducible_effects]
-        is_from_flat = not any(any(estimate.variances) for estimate in estimates)
-        first_selection = (np.inf,) if is_from_flat else ()
+        estimates = objective.variance_components
+        reducible = objective.likelihood.reducible_effects
+        is_from_flat = not any(any(estimates[effect.key].variances) for effect in reducible)
+        has_new_curve = any(
+            estimates[effect.key] == effect.starting_variances
+            for effect in objective.penalised_effects
+            if effect.prior.difference_count and not effect.prior.variances
+        )
+        first_selection = (np.inf,) if is_from_flat or has_new_curve else ()
         if accuracy is Accuracy.CRITERIA:
             care = Care(APPROXIMATE_REDUCED_REUSE_RADIUS, _NEARLY_CONVERGED)
             return cls(care, care, _REDUCED_TRUST_RADIUS, first_selection, is_from_flat)

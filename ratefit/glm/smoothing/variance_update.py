@@ -7,10 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.glm.likelihood.penalty import EffectKey, VariancesByEffect
-from ratefit.glm.optimise.evaluator import (
-    APPROXIMATE_REUSE_RADIUS,
-    Evaluator,
-)
+from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, Evaluator
 from ratefit.glm.optimise.solution import Solution
 from ratefit.glm.smoothing.components import SelectionRule, select_for_every_curve
 from ratefit.glm.smoothing.laplace import LaplaceApproximation, gradient_corrections
