@@ -13,8 +13,7 @@ from ratefit.design.effect import NO_SLOT, Effect, TermKey
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
-from ratefit.terms.kinds.credibility import Credibility
-from ratefit.terms.prior import Prior, TableAxis, fixed_variances
+from ratefit.terms.prior import Prior, TableAxis
 
 
 def penalised_main_effects(term: Term, exposure: Array, base: int) -> list[Effect]:
@@ -48,8 +47,7 @@ def nested_effect(terms: Sequence[Term], inner: Term, observed: ClassTotals) -> 
     is_observed = np.zeros(shape, dtype=bool)
     is_observed[tuple(observed.codes[term.name] for term in terms)] = True
     slots = np.where(is_observed.ravel(), np.cumsum(is_observed) - 1, NO_SLOT)
-    assert isinstance(inner, Credibility)
-    prior = Prior((np.ones(is_observed.sum()),), variances=fixed_variances(inner.penalty_weight, 1.0))
+    prior = inner.independent_prior(int(is_observed.sum()))
     axes = tuple(TableAxis.from_levels(term.levels) for term in terms)
     return Effect(tuple(terms), np.indices(shape).reshape(len(shape), -1).T, slots, 0, axes, prior, is_nested=True)
 

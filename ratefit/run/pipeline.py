@@ -15,8 +15,9 @@ import pandas as pd
 
 from ratefit.analysis.batch_checks import component_check_failures, premium_check_failures
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
+from ratefit.analysis.fitting import build_models, fit_models, timed
 from ratefit.analysis.premium import combine_components
-from ratefit.analysis.review import ComponentReview, build_models, class_tables, fit_models, review_tariffs, timed
+from ratefit.analysis.review import ComponentReview, class_tables, review_tariffs
 from ratefit.analysis.selection.auto_interactions import apply_auto_interactions
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter

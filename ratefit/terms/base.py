@@ -26,7 +26,7 @@ from ratefit.errors import raise_together
 from ratefit.notices import Notice
 from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.numeric_column import Clip, NumericColumn
-from ratefit.terms.prior import PenalisedTable, TableAxis
+from ratefit.terms.prior import PenalisedTable, Prior, TableAxis
 
 AUTO = "auto"  # the value of `bands` or `groups` that lets the claims choose the levels
 
@@ -270,6 +270,10 @@ class Term(ABC):
 
         `exposure` has an entry for each level, and `base` is the code of the base level.
         """
+        raise NotImplementedError
+
+    def independent_prior(self, count: int) -> Prior:
+        """Return the prior of so many independent effects with this term's variance, if it `has_collective`."""
         raise NotImplementedError
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:

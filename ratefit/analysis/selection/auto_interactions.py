@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ratefit.analysis.review import build_models
+from ratefit.analysis.fitting import build_models
 from ratefit.analysis.selection.interactions import ChosenPairs, choose_pairs
 from ratefit.analysis.selection.refit import TermRefitter, replace_terms
 from ratefit.component import Component

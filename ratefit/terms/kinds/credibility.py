@@ -54,8 +54,10 @@ class Credibility(Factor):
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
         """Return one table in which every level has a coefficient, since the collective serves as the base."""
-        prior = Prior((np.ones(len(self.levels)),), variances=fixed_variances(self.penalty_weight, 1.0))
-        return [PenalisedTable(TableAxis.from_levels(self.levels), prior)]
+        return [PenalisedTable(TableAxis.from_levels(self.levels), self.independent_prior(len(self.levels)))]
+
+    def independent_prior(self, count: int) -> Prior:
+        return Prior((np.ones(count),), variances=fixed_variances(self.penalty_weight, 1.0))
 
     def check_for_identifier(self, claims_by_level: Mapping[str, float], learning: LearningContext) -> None:
         """Add a notice if the factor looks like an identifier.
