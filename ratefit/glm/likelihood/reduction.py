@@ -52,7 +52,10 @@ from ratefit.glm.likelihood.penalty import (
 from ratefit.glm.model import Model
 
 _MIN_JOINT_RATIO = 0.08  # a direction with more signal to noise than this is crossed with the other effects
-_STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times that ratio
+# So is one with more than this smaller ratio, while the joint columns are few enough to cost little.
+_MIN_CHEAP_RATIO = 0.02
+_CHEAP_JOINT_COLUMNS = 800
+_STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times the first
 _STD_ERRORS_ADDED = 4  # each is as if no other variable were related to the curve's, and so may be far too small
 
 
@@ -117,9 +120,14 @@ def choose_reduction(
         for effect, effect_information in zip(effects, information, strict=True)
     ]
     whole_count = model.dense_size - sum(len(effect.columns) for effect in effects)
-    room = max(limits.JOINT_COEFFICIENTS - whole_count - len(effects), 0)
     ratios = np.sort(np.concatenate([spectrum.ratios for spectrum in spectra]))[::-1]
-    min_ratio = float(ratios[room:].max(initial=_MIN_JOINT_RATIO))
+
+    def highest_ratio_left_out(joint_size: int) -> float:
+        room = max(joint_size - whole_count - len(effects), 0)
+        return float(ratios[room:].max(initial=0))
+
+    min_ratio = float(np.clip(highest_ratio_left_out(_CHEAP_JOINT_COLUMNS), _MIN_CHEAP_RATIO, _MIN_JOINT_RATIO))
+    min_ratio = max(min_ratio, highest_ratio_left_out(limits.JOINT_COEFFICIENTS))
 
     bases, reduced = {}, {}
     for effect, effect_information, spectrum in zip(effects, information, spectra, strict=True):
@@ -128,7 +136,7 @@ def choose_reduction(
             basis = _orthonormal_with_level(basis, effect_information)
         bases[int(effect.columns[0])] = basis
         reduced[effect.key] = _project(effect, effect_information, basis)
-    return Reduction(JointColumns(model, bases), reduced, min_ratio)
+    return Reduction(JointColumns(model, bases), reduced, max(min_ratio, _MIN_JOINT_RATIO))
 
 
 def _spectrum(

@@ -21,8 +21,10 @@ _NEARLY_CONVERGED = 0.5
 _REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less than `_TOLERANCE` leaves them uncertain
 TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
 
-# A reduced model's gain is a sum over many more variances, and each of its steps costs far more.
-_REDUCED_TOLERANCE = 5e-3
+# A reduced model's gain is a sum over many more variances, and each of its steps costs far more. So its tolerance
+# grows with the cube of its size, from the usual one at this size, to the maximum.
+_SIZE_AT_USUAL_TOLERANCE = 1000
+_MAX_REDUCED_TOLERANCE = 5e-3
 _ROUGH_REDUCED_TOLERANCE = 0.1
 _REDUCED_TRUST_RADIUS = 2.0
 
@@ -79,5 +81,7 @@ class Schedule(NamedTuple):
             care = Care(APPROXIMATE_REDUCED_REUSE_RADIUS, _NEARLY_CONVERGED)
             return cls(care, care, _REDUCED_TRUST_RADIUS, first_selection, is_from_flat)
         rough = Care(APPROXIMATE_REDUCED_REUSE_RADIUS, _ROUGH_REDUCED_TOLERANCE)
-        final = rough if accuracy.is_approximate_fit else Care(REDUCED_REUSE_RADIUS, _REDUCED_TOLERANCE)
+        relative_size = objective.model.dense_size / _SIZE_AT_USUAL_TOLERANCE
+        tolerance = min(_TOLERANCE * relative_size**3, _MAX_REDUCED_TOLERANCE)
+        final = rough if accuracy.is_approximate_fit else Care(REDUCED_REUSE_RADIUS, tolerance)
         return cls(rough, final, _REDUCED_TRUST_RADIUS, (*first_selection, _NEARLY_CONVERGED), is_from_flat)
