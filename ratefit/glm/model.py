@@ -91,11 +91,16 @@ class Model:
         """Whether its parameter space has an edge. The shortest step there can change everything."""
         return _has_edges(self.family, self.link)
 
+    @property
+    def relative_width(self) -> float:
+        """Its number of dense coefficients, over the number above which a model is wide."""
+        return self.dense_size / _WIDE_COEFFICIENTS
+
     @cached_property
     def is_wide(self) -> bool:
         """Whether it has so many dense coefficients that `likelihood/reduction.py` applies to its mean."""
         has_reducible = any(effect.is_reducible for effect in self.layouts["mean"].effects)
-        return has_reducible and self.dense_size > _WIDE_COEFFICIENTS and _can_reduce(self.family, self.link)
+        return has_reducible and self.relative_width > 1 and _can_reduce(self.family, self.link)
 
     @property
     def offsets(self) -> tuple[str, ...]:

@@ -16,9 +16,14 @@ from ratefit.glm.linalg.hessian import NULL_EIGENVALUE, EliminatedHessianFactor,
 
 EXACT_REUSE_RADIUS = 1e-5  # a Hessian from this near is as good as a new one
 APPROXIMATE_REUSE_RADIUS = 0.04  # for the variance components and the scores of an approximate fit
-# The same for a reduced Hessian, which is itself no more accurate than one from the first distance.
-REDUCED_REUSE_RADIUS = 0.06
-APPROXIMATE_REDUCED_REUSE_RADIUS = 0.2
+APPROXIMATE_REDUCED_REUSE_RADIUS = 0.2  # the same for a reduced Hessian
+_MIN_REDUCED_REUSE_RADIUS = 0.01
+_MAX_REDUCED_REUSE_RADIUS = 0.06
+
+
+def reduced_reuse_radius(objective: Objective) -> float:
+    """Return the smallest reuse radius of a reduced Hessian, which is itself approximate. It grows with the cost."""
+    return min(_MIN_REDUCED_REUSE_RADIUS * objective.model.relative_width**2, _MAX_REDUCED_REUSE_RADIUS)
 
 
 def approximate_reuse_radius(objective: Objective) -> float:
@@ -124,8 +129,8 @@ class Evaluator:
 
     @property
     def _reuse_radius(self) -> float:
-        if self.objective.is_reduced:  # its Hessian is approximate, so one from nearer would be no better
-            return max(self.hessian_reuse_radius, REDUCED_REUSE_RADIUS)
+        if self.objective.is_reduced:
+            return max(self.hessian_reuse_radius, reduced_reuse_radius(self.objective))
         return self.hessian_reuse_radius if self.hessian_is_costly else 0.0
 
     def factorise(self, sums: ObjectiveSums) -> HessianFactor:

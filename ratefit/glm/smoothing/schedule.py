@@ -8,8 +8,8 @@ from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.optimise.evaluator import (
     APPROXIMATE_REDUCED_REUSE_RADIUS,
     APPROXIMATE_REUSE_RADIUS,
-    REDUCED_REUSE_RADIUS,
     Evaluator,
+    reduced_reuse_radius,
 )
 from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.smoothing.laplace import MANY_LEVELS
@@ -22,8 +22,7 @@ _REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less tha
 TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
 
 # A reduced model's gain is a sum over many more variances, and each of its steps costs far more. So its tolerance
-# grows with the cube of its size, from the usual one at this size, to the maximum.
-_SIZE_AT_USUAL_TOLERANCE = 1000
+# grows with the cube of its size, from the usual one to this maximum.
 _MAX_REDUCED_TOLERANCE = 5e-3
 _ROUGH_REDUCED_TOLERANCE = 0.1
 _REDUCED_TRUST_RADIUS = 2.0
@@ -81,7 +80,6 @@ class Schedule(NamedTuple):
             care = Care(APPROXIMATE_REDUCED_REUSE_RADIUS, _NEARLY_CONVERGED)
             return cls(care, care, _REDUCED_TRUST_RADIUS, first_selection, is_from_flat)
         rough = Care(APPROXIMATE_REDUCED_REUSE_RADIUS, _ROUGH_REDUCED_TOLERANCE)
-        relative_size = objective.model.dense_size / _SIZE_AT_USUAL_TOLERANCE
-        tolerance = min(_TOLERANCE * relative_size**3, _MAX_REDUCED_TOLERANCE)
-        final = rough if accuracy.is_approximate_fit else Care(REDUCED_REUSE_RADIUS, tolerance)
+        tolerance = min(_TOLERANCE * objective.model.relative_width**3, _MAX_REDUCED_TOLERANCE)
+        final = rough if accuracy.is_approximate_fit else Care(reduced_reuse_radius(objective), tolerance)
         return cls(rough, final, _REDUCED_TRUST_RADIUS, (*first_selection, _NEARLY_CONVERGED), is_from_flat)
