@@ -10,6 +10,7 @@ from ratefit.arrays import Array, principal_submatrix
 from ratefit.glm.likelihood.penalty import PenalisedEffect
 from ratefit.glm.likelihood.reduction import Reduction
 from ratefit.glm.linalg.block_matrix import Block, BlockMatrix, unit_blocks
+from ratefit.glm.linalg.definiteness import nearest_semidefinite
 from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.linalg.schur import SparseBlocks, SparseInformation
 
@@ -110,9 +111,9 @@ class InformationMatrix:
         """Return a copy in which the free part of J has its negative eigenvalues set to 0."""
         is_included = np.ones(self.columns.size, dtype=bool)
         is_included[self.columns.column_by_coefficient[self.columns.is_whole & ~is_free]] = False
-        values, vectors = np.linalg.eigh(principal_submatrix(self.joint, is_included))
+        free_part = principal_submatrix(self.joint, is_included)
         concave = copy(self)
         concave.memo = Memo(1)
         concave.joint = np.zeros_like(self.joint)
-        concave.joint[np.ix_(is_included, is_included)] = vectors * np.maximum(values, 0) @ vectors.T
+        concave.joint[np.ix_(is_included, is_included)] = nearest_semidefinite(free_part)
         return concave

@@ -13,9 +13,9 @@ information is then taken to be
 where J is the exact information of the joint columns, A projects each effect's coefficients onto its U, and R is block
 diagonal. R holds what the projection leaves of each effect's own block, so those blocks stay exact.
 
-Only the effects of the mean are reduced. The observed information of a dispersion is negative in many directions, and
-its approximation could then turn a maximum into a saddle. Where that of the mean is, as a zero-inflated family's can
-be, R has its negative eigenvalues set to 0, so that R plus the prior precision can always be factorised.
+Only the effects of the mean are reduced. The observed information of a dispersion often has negative eigenvalues, and
+its approximation could then turn a maximum into a saddle. The mean's can have some too, as in a zero-inflated family.
+R's negative eigenvalues are then set to 0, so that R plus the prior precision can always be factorised.
 
 No coefficient is dropped, and the gradient is always exact. So at given variances, Newton's steps are approximate, but
 the maximum that they reach is exactly that of the full model. The estimates of the variances, the selection of
@@ -49,13 +49,13 @@ from ratefit.glm.likelihood.penalty import (
     as_matrix,
     std_error_of_first_variance,
 )
+from ratefit.glm.linalg.definiteness import is_positive_definite, is_semidefinite, nearest_semidefinite
 from ratefit.glm.model import Model
 
 _MIN_JOINT_RATIO = 0.08  # a direction with more signal to noise than this is crossed with the other effects
-# So is one with more than this smaller ratio, while the joint columns are few enough to cost little.
-_MIN_CHEAP_RATIO = 0.02
-_CHEAP_JOINT_COLUMNS = 800
-_STALE_RATIO = 3.0  # the directions are chosen again once one that was left out has this many times the first
+_MIN_JOINT_RATIO_IF_FEW = 0.02  # the lowest that threshold falls, while there are at most `_FEW_JOINT_COLUMNS`
+_FEW_JOINT_COLUMNS = 800
+_STALE_MULTIPLE = 3.0  # of the threshold, for `Reduction.stale_ratio`
 _STD_ERRORS_ADDED = 4  # each is as if no other variable were related to the curve's, and so may be far too small
 
 
@@ -81,7 +81,7 @@ class Reduction:
 
     columns: JointColumns
     effects: Mapping[EffectKey, ReducedEffect]
-    min_ratio: float = _MIN_JOINT_RATIO
+    stale_ratio: float = np.inf  # the directions are chosen again once one that was left out passes this ratio
 
     def suits(self, penalty: Penalty, free: Array) -> bool:
         """Return whether every direction that is left out is still held close to 0 by this penalty."""
@@ -89,10 +89,8 @@ class Reduction:
             if not free[effect.columns].any():
                 continue
             is_included = ~penalty.is_held_at_zero[effect.columns]
-            bound = _STALE_RATIO * self.min_ratio * as_matrix(penalty.blocks[key].precision)
-            try:
-                np.linalg.cholesky(bound - principal_submatrix(remainder, is_included))
-            except np.linalg.LinAlgError:
+            bound = self.stale_ratio * as_matrix(penalty.blocks[key].precision)
+            if not is_positive_definite(bound - principal_submatrix(remainder, is_included)):
                 return False
         return True
 
@@ -111,23 +109,14 @@ def choose_reduction(
     variance_components: VariancesByEffect,
     free: Array,
 ) -> Reduction:
-    """Return the reduction of these effects, for their own information and their present variances.
-
-    If the joint columns would be past their limit, only the directions with the highest ratios are kept.
-    """
+    """Return the reduction of these effects, for their own information and their present variances."""
     spectra = [
         _spectrum(effect, effect_information, variance_components[effect.key], bool(free[effect.columns].any()))
         for effect, effect_information in zip(effects, information, strict=True)
     ]
     whole_count = model.dense_size - sum(len(effect.columns) for effect in effects)
-    ratios = np.sort(np.concatenate([spectrum.ratios for spectrum in spectra]))[::-1]
-
-    def highest_ratio_left_out(joint_size: int) -> float:
-        room = max(joint_size - whole_count - len(effects), 0)
-        return float(ratios[room:].max(initial=0))
-
-    min_ratio = float(np.clip(highest_ratio_left_out(_CHEAP_JOINT_COLUMNS), _MIN_CHEAP_RATIO, _MIN_JOINT_RATIO))
-    min_ratio = max(min_ratio, highest_ratio_left_out(limits.JOINT_COEFFICIENTS))
+    ratios = np.concatenate([spectrum.ratios for spectrum in spectra])
+    min_ratio = _joint_threshold(ratios, whole_count + len(effects))  # each effect also has a column of ones
 
     bases, reduced = {}, {}
     for effect, effect_information, spectrum in zip(effects, information, spectra, strict=True):
@@ -136,7 +125,23 @@ def choose_reduction(
             basis = _orthonormal_with_level(basis, effect_information)
         bases[int(effect.columns[0])] = basis
         reduced[effect.key] = _project(effect, effect_information, basis)
-    return Reduction(JointColumns(model, bases), reduced, max(min_ratio, _MIN_JOINT_RATIO))
+    return Reduction(JointColumns(model, bases), reduced, _STALE_MULTIPLE * max(min_ratio, _MIN_JOINT_RATIO))
+
+
+def _joint_threshold(ratios: Array, other_column_count: int) -> float:
+    """Return the ratio of signal to noise above which a direction is crossed with the other effects.
+
+    `ratios` has that of every direction. The threshold is lowered while the joint columns are few, and is raised if
+    they would be past their limit.
+    """
+    descending = np.sort(ratios)[::-1]
+
+    def threshold_for(column_count: int) -> float:
+        room = max(column_count - other_column_count, 0)
+        return float(descending[room:].max(initial=0))
+
+    preferred = float(np.clip(threshold_for(_FEW_JOINT_COLUMNS), _MIN_JOINT_RATIO_IF_FEW, _MIN_JOINT_RATIO))
+    return max(preferred, threshold_for(limits.JOINT_COEFFICIENTS))
 
 
 def _spectrum(
@@ -185,17 +190,6 @@ def _project(effect: PenalisedEffect, information: EffectInformation, basis: Arr
     projection = cross / information.intercept if len(cross) else cross
     remainder = prior_basis.T @ information.block @ prior_basis - cross.T @ projection
     remainder = (remainder + remainder.T) / 2
-    if not _is_semidefinite(information.block):
-        values, vectors = np.linalg.eigh(remainder)
-        remainder = vectors * np.maximum(values, 0) @ vectors.T
+    if not is_semidefinite(information.block):
+        remainder = nearest_semidefinite(remainder)
     return ReducedEffect(effect, projection, remainder, np.diag(information.block).copy())
-
-
-def _is_semidefinite(matrix: Array) -> bool:
-    """Return whether a symmetric matrix has no negative eigenvalue, beyond rounding."""
-    rounding = 1e-10 * np.abs(matrix).max() + 1e-300
-    try:
-        np.linalg.cholesky(matrix + rounding * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
