@@ -273,7 +273,7 @@ class Term(ABC):
         raise NotImplementedError
 
     def independent_prior(self, count: int) -> Prior:
-        """Return the prior of so many independent effects with this term's variance, if it `has_collective`."""
+        """Return the prior of `count` independent effects with this term's variance, if it `has_collective`."""
         raise NotImplementedError
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:

@@ -78,9 +78,11 @@ class GramPasses:
 
 
 def _cross_block_type(level_information: Array) -> DTypeLike:
-    """Return single precision, which halves the memory, unless the typical claim is in a level with much information.
+    """Return the type of the sparse levels' entries in the joint columns: single precision where it is enough.
 
-    Eliminating such a level cancels nearly all of the other columns' information, and rounding would swamp the rest.
+    It halves the memory. But eliminating a level with much information cancels nearly all of the other columns'
+    information, and rounding would swamp the rest. So the choice is by the size-weighted mean of the levels'
+    information.
     """
     sizes = np.abs(level_information)
     return np.float64 if sizes @ sizes > _MAX_SINGLE_PRECISION_INFORMATION * sizes.sum() else np.float32

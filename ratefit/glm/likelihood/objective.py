@@ -62,13 +62,13 @@ class Likelihood:
 
     @property
     def starts_flat(self) -> bool:
-        """Whether REML starts from flat reducible effects, where their rank is lowest.
+        """Whether REML starts any reducible effects at variances of 0, where their rank is lowest.
 
-        A severity would take the variation of its missing curves for a heavy tail. With very many claims, the
-        directions that a flat curve leaves out hold so much signal that they would pass for effects of other variables.
+        A severity does not: with its curves flat, the variation in its mean would be fitted as a heavy tail. Nor does a
+        book with very many claims. There, the signal in the directions that a flat curve does not cross with other
+        effects is strong enough to be attributed to other variables.
         """
-        is_safe = not self.model.family.sensitive_to_large_values and self.dataset.claims <= _MAX_CLAIMS_TO_START_FLAT
-        return bool(self.reducible_effects) and is_safe
+        return not self.model.family.sensitive_to_large_values and self.dataset.claims <= _MAX_CLAIMS_TO_START_FLAT
 
     @cached_property
     def no_reduction(self) -> Reduction:

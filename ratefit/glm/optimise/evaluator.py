@@ -22,7 +22,7 @@ _MAX_REDUCED_REUSE_RADIUS = 0.06
 
 
 def reduced_reuse_radius(objective: Objective) -> float:
-    """Return the smallest reuse radius of a reduced Hessian, which is itself approximate. It grows with the cost."""
+    """Return the smallest reuse radius of a reduced Hessian. A wider model's is larger, as its Hessian costs more."""
     return min(_MIN_REDUCED_REUSE_RADIUS * objective.model.relative_width**2, _MAX_REDUCED_REUSE_RADIUS)
 
 

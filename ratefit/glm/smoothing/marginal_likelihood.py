@@ -24,7 +24,7 @@ from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, Variances
 
 _MAX_BETWEEN_LEVEL_VARIANCE = 25.0  # that one component may have
 _MAX_HALVINGS = 8
-_MAX_FORGONE_GAIN = 1.0  # in log marginal likelihood
+_MAX_FORGONE_GAIN = 1.0  # in log marginal likelihood: a failed step that predicted no more counts as convergence
 
 
 class NormalPosterior(Protocol):
@@ -92,7 +92,8 @@ def maximise_marginal_likelihood(
         if takes_last_step or not has_converged:
             improved = _halve_step(posterior, effects, variances, step, corrections, slack=tolerance / 100)
             if not improved:
-                # A small gain is lost in the approximations. A large one that cannot be had is no convergence.
+                # No length of the step helped. If it predicted a small gain, that is within the error of the
+                # approximations, and the variances have converged. A large gain is reported, since they have not.
                 predicted_gains.append(predicted_gain if predicted_gain > _MAX_FORGONE_GAIN else 0.0)
                 break
             posterior = improved
@@ -152,7 +153,8 @@ def _average_information_step(
         solution, _ = nnls(root, target, maxiter=100 * len(root))
         upper_limits = _MAX_BETWEEN_LEVEL_VARIANCE / between_level_variances[is_supported]
         step[is_supported] = np.minimum(solution / scale, upper_limits) - variances[is_supported]
-    return step, abs(float(gradient @ step)) / 2  # a step that the limits have bent may predict a loss
+    # A step that was cut at a limit can predict a loss, which must not pass for convergence.
+    return step, abs(float(gradient @ step)) / 2
 
 
 def _working_vectors(posterior: NormalPosterior, effects: Sequence[PenalisedEffect]) -> tuple[Array, Array]:

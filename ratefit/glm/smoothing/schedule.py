@@ -70,6 +70,7 @@ class Schedule(NamedTuple):
         estimates = objective.variance_components
         reducible = objective.likelihood.reducible_effects
         is_from_flat = not any(any(estimates[effect.key].variances) for effect in reducible)
+        # A curve that is still at its starting variances has not had its components selected.
         has_new_curve = any(
             estimates[effect.key] == effect.starting_variances
             for effect in objective.penalised_effects
